@@ -1,0 +1,122 @@
+/** A minimal io_uring for positioned reads and writes. Layouts are those of linux/io_uring.h. */
+import { Block } from './arena.js';
+import { Errno, systemError } from './errors.js';
+import { type Address, orErrno, viewOf } from './ffi.js';
+import { declareResource } from './leftovers.js';
+import { checked, libc } from './libc.js';
+import { dataViewOf, MAP_SHARED, Protection, setUint64LE } from './memory.js';
+
+const SYS_SETUP = 425;
+const SYS_ENTER = 426;
+const OFFSET_RINGS = 0;
+const OFFSET_ENTRIES = 0x10000000;
+/** SINGLE_MMAP and RW_CUR_POS: Linux 5.6, which also brought the two opcodes. */
+const NEEDED_FEATURES = 0b1001;
+const SUBMISSION_BYTES = 64;
+const COMPLETION_BYTES = 16;
+const Opcode = { READ: 22, WRITE: 23 } as const;
+
+function setUp(depth: number) {
+  const block = Block.take(120);
+  block.bytes.fill(0, 0, 120);
+  const fd = orErrno(libc.syscall(SYS_SETUP, depth, block.address, 0, 0, 0, 0));
+  const field = (at: number) => block.bytes.readUInt32LE(at);
+  const word = (at: number) => field(at) / 4;
+  const layout = {
+    fd,
+    submissionEntries: field(0),
+    completionEntries: field(4),
+    features: field(20),
+    submissionTail: word(44),
+    submissionArray: word(64),
+    completionHead: word(80),
+    completionTail: word(84),
+    completions: word(100),
+  };
+  block.release();
+  return layout;
+}
+
+/** The caller keeps at most `depth` operations unreaped, so neither ring can overflow. */
+export class IoUring {
+  readonly fd: number;
+  readonly #layout: ReturnType<typeof setUp>;
+  readonly #rings: Int32Array;
+  readonly #entries: DataView;
+  readonly #undo: (() => void)[] = [];
+  #tail = 0;
+  #unsubmitted = 0;
+
+  /** Undefined where the kernel or a sandbox does not allow io_uring. */
+  static create(depth: number): IoUring | undefined {
+    const layout = setUp(depth);
+    if (layout.fd < 0) return undefined;
+    if ((layout.features & NEEDED_FEATURES) === NEEDED_FEATURES) return new IoUring(layout);
+    libc.close(layout.fd);
+    return undefined;
+  }
+
+  private constructor(layout: ReturnType<typeof setUp>) {
+    const { fd, submissionEntries, submissionArray } = layout;
+    this.fd = fd;
+    this.#layout = layout;
+    this.#undo.push(declareResource({ kind: 'descriptor', fd }), () => libc.close(fd));
+    const ringBytes = Math.max(
+      (submissionArray + submissionEntries) * 4,
+      layout.completions * 4 + layout.completionEntries * COMPLETION_BYTES,
+    );
+    const entryBytes = submissionEntries * SUBMISSION_BYTES;
+    this.#rings = new Int32Array(viewOf(this.#map(OFFSET_RINGS, ringBytes), ringBytes).buffer);
+    this.#entries = dataViewOf(this.#map(OFFSET_ENTRIES, entryBytes), entryBytes);
+    for (let slot = 0; slot < submissionEntries; slot++) this.#rings[submissionArray + slot] = slot;
+  }
+
+  #map(offset: number, length: number): Address {
+    const address = checked(libc.mmap(0, length, Protection.READ_WRITE, MAP_SHARED, this.fd, offset), 'map io_uring');
+    this.#undo.push(declareResource({ kind: 'file-mapping', address, length }), () => libc.munmap(address, length));
+    return address;
+  }
+
+  prepare(isWrite: boolean, fd: number, offset: number, length: number, address: Address, tag: number): void {
+    const entries = this.#entries;
+    const at = (this.#tail & (this.#layout.submissionEntries - 1)) * SUBMISSION_BYTES;
+    entries.setUint8(at, isWrite ? Opcode.WRITE : Opcode.READ);
+    entries.setInt32(at + 4, fd, true);
+    setUint64LE(entries, at + 8, offset);
+    setUint64LE(entries, at + 16, address);
+    entries.setUint32(at + 24, length, true);
+    entries.setUint32(at + 32, tag, true);
+    this.#tail = (this.#tail + 1) | 0;
+    this.#unsubmitted++;
+  }
+
+  /** Hands all prepared operations to the kernel. False if it is short of resources: try again soon. */
+  submit(): boolean {
+    Atomics.store(this.#rings, this.#layout.submissionTail, this.#tail);
+    while (this.#unsubmitted > 0) {
+      const taken = orErrno(libc.syscall(SYS_ENTER, this.fd, this.#unsubmitted, 0, 0, 0, 0));
+      if (taken > 0) this.#unsubmitted -= taken;
+      else if (taken === 0 || taken === -Errno.EAGAIN || taken === -Errno.ENOMEM) return false;
+      else if (taken !== -Errno.EINTR) throw systemError(-taken, 'submit to io_uring');
+    }
+    return true;
+  }
+
+  reap(receiver: { finished(tag: number, result: number): void }): void {
+    const rings = this.#rings;
+    const { completionHead, completionTail, completionEntries, completions } = this.#layout;
+    for (;;) {
+      const head = rings[completionHead] as number;
+      if (head === Atomics.load(rings, completionTail)) return;
+      const at = completions + (head & (completionEntries - 1)) * (COMPLETION_BYTES / 4);
+      const tag = rings[at] as number;
+      const result = rings[at + 2] as number;
+      Atomics.store(rings, completionHead, head + 1);
+      receiver.finished(tag, result);
+    }
+  }
+
+  close(): void {
+    for (const undo of this.#undo.splice(0)) undo();
+  }
+}
