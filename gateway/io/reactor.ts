@@ -1,0 +1,129 @@
+/**
+ * This thread's descriptors, behind one epoll instance that Node's event loop watches.
+ *
+ * A turn dispatches every ready descriptor and then runs the deferred tasks, which is where replies and
+ * submissions gathered during the turn leave in one system call each. A busy worker takes turn after turn
+ * here, since a trip through Node's loop costs as much as serving a request.
+ */
+import { Block } from '../../native/arena.js';
+import { hasOffThreadCalls, pollReadable } from '../../native/ffi.js';
+import { declareResource } from '../../native/leftovers.js';
+import { CLOEXEC, checked, libc } from '../../native/libc.js';
+
+export const Ready = { READ: 0x1, WRITE: 0x4, ERROR: 0x8, CLOSED: 0x10, PEER_DONE: 0x2000 } as const;
+
+export interface Watcher {
+  /** `events` are `Ready` bits. It is called on every turn for as long as they hold. */
+  onReady(events: number): void;
+}
+
+export interface Deferred {
+  runDeferred(): void;
+}
+
+/** What protocol code needs of the reactor, so that a simulation can stand in for it. */
+export interface EventLoop {
+  watch(fd: number, events: number, watcher: Watcher): void;
+  unwatch(fd: number): void;
+  defer(task: Deferred): void;
+  yieldToNode(): void;
+  /** A monotonic clock, as of the start of the turn or the last `readClock`. */
+  readonly nowMs: number;
+  readClock(): void;
+}
+
+const Control = { ADD: 1, DELETE: 2, MODIFY: 3 } as const;
+const MAX_EVENTS = 256;
+// struct epoll_event is packed on x86-64 alone.
+const EVENT_BYTES = process.arch === 'x64' ? 12 : 16;
+const EVENT_DATA_AT = EVENT_BYTES - 8;
+/** The longest that timers and messages wait for a busy reactor. */
+const LINGER_MS = 1;
+
+class Reactor implements EventLoop {
+  /** Workers set this. The main thread has other things to do. */
+  lingers = false;
+  readonly #fd = checked(libc.epollCreate(CLOEXEC), 'create an epoll instance');
+  readonly #events = Block.take(MAX_EVENTS * EVENT_BYTES);
+  readonly #change = Block.take(EVENT_BYTES);
+  readonly #watchers = new Map<number, Watcher>();
+  readonly #poll = pollReadable(this.#fd, () => this.#run());
+  readonly #deferred: (Deferred | undefined)[] = [];
+  #deferredCount = 0;
+  #isRunning = false;
+  #shouldYield = false;
+  #clockMs = 0;
+
+  constructor() {
+    declareResource({ kind: 'descriptor', fd: this.#fd });
+    this.#poll.unref();
+  }
+
+  get nowMs(): number {
+    return this.#isRunning ? this.#clockMs : performance.now();
+  }
+
+  readClock(): void {
+    this.#clockMs = performance.now();
+  }
+
+  /** Starts watching `fd`, or changes the events wanted. A watched descriptor keeps the thread alive. */
+  watch(fd: number, events: number, watcher: Watcher): void {
+    this.#change.view.setUint32(0, events, true);
+    this.#change.view.setInt32(EVENT_DATA_AT, fd, true);
+    const control = this.#watchers.has(fd) ? Control.MODIFY : Control.ADD;
+    checked(libc.epollControl(this.#fd, control, fd, this.#change.address), 'watch a descriptor');
+    this.#watchers.set(fd, watcher);
+    this.#poll.ref();
+  }
+
+  unwatch(fd: number): void {
+    if (!this.#watchers.delete(fd)) return;
+    libc.epollControl(this.#fd, Control.DELETE, fd, 0);
+    if (this.#watchers.size === 0) this.#poll.unref();
+  }
+
+  /** Runs `task` at the end of this turn or, outside a turn, in a microtask. */
+  defer(task: Deferred): void {
+    this.#deferred[this.#deferredCount++] = task;
+    if (this.#deferredCount === 1 && !this.#isRunning) queueMicrotask(() => this.#runDeferred());
+  }
+
+  /** Promises make no progress during turns, so whoever starts or settles one calls this. */
+  yieldToNode(): void {
+    this.#shouldYield = true;
+  }
+
+  #run(): void {
+    this.#isRunning = true;
+    this.#shouldYield = !this.lingers;
+    const leaveAtMs = performance.now() + LINGER_MS;
+    let hasWork = this.#turn(0);
+    while (hasWork && !this.#shouldYield && this.#clockMs < leaveAtMs) {
+      hasWork = this.#turn(hasOffThreadCalls() ? 0 : LINGER_MS);
+    }
+    this.#isRunning = false;
+  }
+
+  #turn(timeoutMs: number): boolean {
+    const count = libc.epollWait(this.#fd, this.#events.address, MAX_EVENTS, timeoutMs);
+    this.readClock();
+    const events = this.#events.view;
+    for (let at = 0; at < count * EVENT_BYTES; at += EVENT_BYTES) {
+      this.#watchers.get(events.getInt32(at + EVENT_DATA_AT, true))?.onReady(events.getUint32(at, true));
+    }
+    this.#runDeferred();
+    return count > 0;
+  }
+
+  #runDeferred(): void {
+    for (let index = 0; index < this.#deferredCount; index++) {
+      const task = this.#deferred[index] as Deferred;
+      this.#deferred[index] = undefined;
+      task.runDeferred();
+    }
+    this.#deferredCount = 0;
+  }
+}
+
+export const reactor = new Reactor();

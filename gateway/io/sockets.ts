@@ -1,0 +1,51 @@
+/** Socket descriptors that no event loop owns, so that they can be handed from thread to thread. */
+import type { Socket } from 'node:net';
+import { CLOEXEC, checked, libc, NONBLOCK } from '../../native/libc.js';
+import { MIB } from '../../native/memory.js';
+
+const F_DUPFD_CLOEXEC = 1030;
+const [AF_UNIX, SOCK_STREAM] = [1, 1];
+const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
+const [IPPROTO_TCP, TCP_KEEPINTVL, TCP_KEEPCNT, TCP_USER_TIMEOUT] = [6, 5, 6, 18];
+/** The default of 208 KiB takes five round trips through the scheduler for each 1 MiB reply. */
+const UNIX_SEND_BUFFER_BYTES = 4 * MIB;
+const KEEPALIVE_PROBES = 3;
+
+function setOption(fd: number, level: number, name: number, value: number): void {
+  libc.setsockopt(fd, level, name, Int32Array.of(value), 4);
+}
+
+/**
+ * Takes a socket that has not been read from out of Node's hands, and returns a descriptor for it.
+ * A TCP peer that has vanished is noticed after about `deadPeerS`.
+ */
+export function detachSocket(socket: Socket, deadPeerS: number): number {
+  const isTcp = socket.remoteFamily !== undefined;
+  const probeIntervalS = Math.max(1, Math.floor(deadPeerS / (2 * KEEPALIVE_PROBES)));
+  if (isTcp) socket.setNoDelay(true).setKeepAlive(true, probeIntervalS * KEEPALIVE_PROBES * 1000);
+  try {
+    const { fd: ownFd } = (socket as unknown as { _handle: { fd: number } })._handle;
+    const fd = checked(libc.fcntl(ownFd, F_DUPFD_CLOEXEC, 0), 'take over a socket');
+    if (isTcp) {
+      setOption(fd, IPPROTO_TCP, TCP_KEEPINTVL, probeIntervalS);
+      setOption(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);
+    } else {
+      setOption(fd, SOL_SOCKET, SO_SNDBUF, UNIX_SEND_BUFFER_BYTES);
+    }
+    return fd;
+  } finally {
+    socket.destroy();
+  }
+}
+
+/** Keepalive sleeps while replies are unacknowledged, and TCP then retries for a quarter of an hour. */
+export function limitUnacknowledgedTime(fd: number, deadPeerS: number): void {
+  setOption(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, deadPeerS * 1000);
+}
+
+export function createSocketPair(): [number, number] {
+  const fds = new Int32Array(2);
+  checked(libc.socketpair(AF_UNIX, SOCK_STREAM | NONBLOCK | CLOEXEC, 0, fds), 'create a socket pair');
+  for (const fd of fds) setOption(fd, SOL_SOCKET, SO_SNDBUF, UNIX_SEND_BUFFER_BYTES);
+  return [...fds] as [number, number];
+}

@@ -1,0 +1,22 @@
+/** Gives objects small numbers, which native code can carry and hand back. */
+export class TagTable<Item> {
+  readonly #items: (Item | undefined)[] = [];
+  readonly #freeTags: number[] = [];
+  size = 0;
+
+  add(item: Item): number {
+    const tag = this.#freeTags.pop() ?? this.#items.length;
+    this.#items[tag] = item;
+    this.size++;
+    return tag;
+  }
+
+  remove(tag: number): Item {
+    const item = this.#items[tag];
+    if (item === undefined) throw new Error(`tag ${tag} is not in use`);
+    this.#items[tag] = undefined;
+    this.#freeTags.push(tag);
+    this.size--;
+    return item;
+  }
+}

@@ -1,0 +1,53 @@
+import { Block } from '../../native/arena.js';
+import { type Address, orErrno } from '../../native/ffi.js';
+import type { IoVector } from '../../native/io-vector.js';
+import { libc } from '../../native/libc.js';
+import { setUint64LE } from '../../native/memory.js';
+
+/** A non-blocking byte stream. Calls return a byte count or a negative errno; -EAGAIN means "wait for `fd`". */
+export interface Transport {
+  readonly fd: number;
+  /** Input that was taken off the socket already, and that `fd` will therefore not signal. */
+  readonly hasBufferedInput: boolean;
+  /** Returns 0 at the end of the stream. */
+  receive(address: Address, length: number): number;
+  /** Whatever was not sent must come first in the next call. `hasMore` lets the kernel wait to fill a packet. */
+  send(vector: IoVector, hasMore: boolean): number;
+  /** Absent where payload must pass through this process. */
+  sendFile?(fd: number, offset: number, length: number): number;
+  /** Ends the stream in both directions. The descriptor stays its owner's to close. */
+  end(): void;
+}
+
+const MSG_NOSIGNAL = 0x4000;
+const MSG_MORE = 0x8000;
+const SHUT_RDWR = 2;
+/** A `struct msghdr` that stays zero but for its vector, and behind it the offset for `sendfile`. */
+const scratch = Block.take(64);
+scratch.bytes.fill(0, 0, 64);
+const [VECTOR_AT, VECTOR_COUNT_AT, FILE_OFFSET_AT] = [16, 24, 56];
+
+export class SocketTransport implements Transport {
+  readonly hasBufferedInput = false;
+
+  constructor(readonly fd: number) {}
+
+  receive(address: Address, length: number): number {
+    return orErrno(libc.recv(this.fd, address, length, 0));
+  }
+
+  send(vector: IoVector, hasMore: boolean): number {
+    setUint64LE(scratch.view, VECTOR_AT, vector.address);
+    scratch.view.setUint32(VECTOR_COUNT_AT, vector.count, true);
+    return orErrno(libc.sendmsg(this.fd, scratch.address, hasMore ? MSG_NOSIGNAL | MSG_MORE : MSG_NOSIGNAL));
+  }
+
+  sendFile(fd: number, offset: number, length: number): number {
+    setUint64LE(scratch.view, FILE_OFFSET_AT, offset);
+    return orErrno(libc.sendfile(this.fd, fd, scratch.address + FILE_OFFSET_AT, length));
+  }
+
+  end(): void {
+    libc.shutdown(this.fd, SHUT_RDWR);
+  }
+}

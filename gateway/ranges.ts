@@ -1,0 +1,46 @@
+import { alignDown, alignUp } from '../native/memory.js';
+import type { Range } from './device.js';
+
+/** Sorts ranges, joins those that touch, and drops empty ones. */
+export function mergeRanges(ranges: readonly Range[]): Range[] {
+  const merged: { offset: number; length: number }[] = [];
+  for (const { offset, length } of ranges.toSorted((a, b) => a.offset - b.offset)) {
+    if (length <= 0) continue;
+    const last = merged.at(-1);
+    if (last === undefined || offset > last.offset + last.length) merged.push({ offset, length });
+    else last.length = Math.max(last.length, offset - last.offset + length);
+  }
+  return merged;
+}
+
+/** The parts of merged ranges that lie inside a window, up to `limit` of them. */
+export function clipRanges(ranges: readonly Range[], offset: number, length: number, limit = Infinity): Range[] {
+  let first = 0;
+  for (let beyond = ranges.length; first < beyond; ) {
+    const middle = (first + beyond) >>> 1;
+    const range = ranges[middle] as Range;
+    if (range.offset + range.length <= offset) first = middle + 1;
+    else beyond = middle;
+  }
+  const clipped: Range[] = [];
+  for (let index = first; index < ranges.length && clipped.length < limit; index++) {
+    const range = ranges[index] as Range;
+    const start = Math.max(range.offset, offset);
+    const end = Math.min(range.offset + range.length, offset + length);
+    if (start >= end) break;
+    clipped.push({ offset: start, length: end - start });
+  }
+  return clipped;
+}
+
+/** The smallest range of whole units that covers `range`. */
+export function widenRange({ offset, length }: Range, unitBytes: number): Range {
+  const start = alignDown(offset, unitBytes);
+  return { offset: start, length: alignUp(offset + length, unitBytes) - start };
+}
+
+/** The whole units inside `range`; empty, at the range's end, if there are none. */
+export function narrowRange({ offset, length }: Range, unitBytes: number): Range {
+  const start = Math.min(alignUp(offset, unitBytes), offset + length);
+  return { offset: start, length: Math.max(0, alignDown(offset + length, unitBytes) - start) };
+}

@@ -1,0 +1,46 @@
+import { Errno, systemError } from '../../native/errors.js';
+import { offThread } from '../../native/ffi.js';
+import type { NativeResource } from '../../native/leftovers.js';
+import { libc } from '../../native/libc.js';
+import { librados } from '../../native/librados.js';
+import { librbd } from '../../native/librbd.js';
+import { returnMemory } from '../../native/memory.js';
+import { answerQuiesce } from '../devices/rbd/watches.js';
+
+/** Users before what they use: librbd writes to descriptors and memory until its image is closed. */
+const ORDER: NativeResource['kind'][] = [
+  'rbd-quiesce-watch',
+  'rbd-image',
+  'rados-pool',
+  'rados-client',
+  'file-mapping',
+  'descriptor',
+  'memory',
+];
+
+function free(resource: NativeResource): unknown {
+  switch (resource.kind) {
+    case 'rbd-quiesce-watch': {
+      const refuse = () => Promise.reject(systemError(Errno.EIO, 'drain a cache that is gone'));
+      return answerQuiesce(resource.image, resource.watch, resource.counters, refuse)();
+    }
+    case 'rbd-image':
+      return offThread(librbd().close, resource.handle);
+    case 'rados-pool':
+      return librados().closePool(resource.handle);
+    case 'rados-client':
+      return offThread(librados().shutdown, resource.handle);
+    case 'file-mapping':
+      return libc.munmap(resource.address, resource.length);
+    case 'descriptor':
+      return libc.close(resource.fd);
+    case 'memory':
+      // The addresses are never used again, since the kernel may still be reading into them.
+      return returnMemory(resource.address, resource.length);
+  }
+}
+
+/** Frees what a worker held when it ended. Writes that it had in flight land before its claims are given up. */
+export async function freeLeftovers(resources: NativeResource[]): Promise<void> {
+  for (const kind of ORDER) await Promise.all(resources.filter((each) => each.kind === kind).map(free));
+}

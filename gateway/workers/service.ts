@@ -1,0 +1,94 @@
+/** What the main thread and a worker can ask of each other. */
+import { BlockgateError, Errno } from '../../native/errors.js';
+import type { Address } from '../../native/ffi.js';
+import type { ResourceListener } from '../../native/leftovers.js';
+import type { ThreadCache } from '../devices/thread-cache.js';
+import type { RateLimits } from '../devices/throttled-device.js';
+import { reactor } from '../io/reactor.js';
+import { TlsTransport } from '../io/tls-transport.js';
+import { SocketTransport } from '../io/transport.js';
+import type { LogSink } from '../log.js';
+import { Connection } from '../nbd/connection.js';
+import type { Session } from '../nbd/session.js';
+import { type ExportSpec, HostedVolume, type VolumeFacts, type VolumeSpec } from './hosted-volume.js';
+import type { RpcEndpoint } from './rpc.js';
+
+export interface Supervisor {
+  log: LogSink;
+  trackResource: ResourceListener;
+  volumeLost(volumeId: number, reason: string): void;
+}
+
+/** A negotiated connection. Its descriptor and TLS session stay the main thread's to free. */
+export interface Handover {
+  fd: number;
+  tlsSession?: Address | undefined;
+  session: Session;
+}
+
+/** How long a client that is being drained has to take its replies. */
+const DRAIN_TIMEOUT_MS = 10_000;
+
+export class WorkerService {
+  readonly #supervisor: RpcEndpoint<Supervisor>;
+  readonly #cache: ThreadCache;
+  readonly #volumes = new Map<number, HostedVolume>();
+  readonly #connections = new Map<number, Connection>();
+
+  constructor(supervisor: RpcEndpoint<Supervisor>, cache: ThreadCache) {
+    this.#supervisor = supervisor;
+    this.#cache = cache;
+  }
+
+  #volume(volumeId: number): HostedVolume {
+    const volume = this.#volumes.get(volumeId);
+    if (volume === undefined) throw new BlockgateError(Errno.EIO, 'the volume is no longer open', 'Connect again');
+    return volume;
+  }
+
+  async openVolume(volumeId: number, spec: VolumeSpec): Promise<VolumeFacts> {
+    const onLost = ({ message }: Error) => this.#supervisor.notify('volumeLost', volumeId, message);
+    const volume = await HostedVolume.open(spec, this.#cache, onLost);
+    this.#volumes.set(volumeId, volume);
+    return volume.facts;
+  }
+
+  async refreshVolume(volumeId: number): Promise<VolumeFacts> {
+    const volume = this.#volume(volumeId);
+    await volume.device.refresh();
+    return volume.facts;
+  }
+
+  closeVolume(volumeId: number): Promise<void> {
+    const { device } = this.#volume(volumeId);
+    this.#volumes.delete(volumeId);
+    return device.close();
+  }
+
+  setLimits(volumeId: number, exportName: string, limits: RateLimits): void {
+    this.#volumes.get(volumeId)?.setLimits(exportName, limits);
+  }
+
+  /** Resolves when the connection has ended: to the fault, if it did not end in order. */
+  serveNbd(
+    volumeId: number,
+    exportSpec: ExportSpec,
+    { fd, tlsSession, session }: Handover,
+  ): Promise<string | undefined> {
+    const view = this.#volume(volumeId).exportView(exportSpec);
+    const transport = tlsSession === undefined ? new SocketTransport(fd) : new TlsTransport(fd, tlsSession);
+    return new Promise((resolve) => {
+      const onEnded = (fault: string | undefined) => {
+        this.#connections.delete(fd);
+        resolve(fault);
+      };
+      this.#connections.set(fd, new Connection({ ...view, transport, session, loop: reactor, onEnded }));
+    });
+  }
+
+  drainConnection(fd: number): void {
+    const connection = this.#connections.get(fd);
+    connection?.drain();
+    setTimeout(() => this.#connections.get(fd) === connection && connection?.cut(), DRAIN_TIMEOUT_MS).unref();
+  }
+}

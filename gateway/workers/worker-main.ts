@@ -1,0 +1,30 @@
+/** The entry point of a worker thread. */
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import type { SharedBudget } from '../../cache/budget.js';
+import { reportResourcesTo } from '../../native/leftovers.js';
+import { sendLogsTo } from '../log.js';
+import { RpcEndpoint } from './rpc.js';
+import type { Supervisor } from './service.js';
+
+export interface WorkerData {
+  budget: SharedBudget;
+  threadIndex: number;
+}
+
+const port = parentPort as MessagePort;
+const report =
+  (method: keyof Supervisor) =>
+  (...args: unknown[]) =>
+    port.postMessage({ kind: 'call', method, args });
+sendLogsTo(report('log'));
+reportResourcesTo(report('trackResource'));
+
+// Imported only now, because loading them takes native resources that must be reported.
+const { ThreadCache } = await import('../devices/thread-cache.js');
+const { reactor } = await import('../io/reactor.js');
+const { WorkerService } = await import('./service.js');
+
+const { budget, threadIndex } = workerData as WorkerData;
+reactor.lingers = true;
+const supervisor: RpcEndpoint<Supervisor> = new RpcEndpoint(port, () => service);
+const service = new WorkerService(supervisor, new ThreadCache(budget, threadIndex));

@@ -1,0 +1,96 @@
+import { EventEmitter } from 'node:events';
+import { Worker } from 'node:worker_threads';
+import { Budget, createSharedBudget, type SharedBudget } from '../../cache/budget.js';
+import { BlockgateError, Errno } from '../../native/errors.js';
+import type { NativeResource } from '../../native/leftovers.js';
+import { log } from '../log.js';
+import { freeLeftovers } from './free-leftovers.js';
+import { RpcEndpoint } from './rpc.js';
+import type { Supervisor, WorkerService } from './service.js';
+import type { WorkerData } from './worker-main.js';
+
+/** Garbage on the data path dies young, so a small nursery is as fast and keeps the resident size down. */
+const NURSERY_MB = 8;
+
+interface WorkerEvents {
+  volumeLost: [volumeId: number, reason: string];
+  /** `freed` resolves once its volumes can be opened again. */
+  crash: [freed: Promise<void>];
+}
+
+/** One worker thread, from its start to its end. A crashed one is replaced, never restarted. */
+export class WorkerHandle extends EventEmitter<WorkerEvents> {
+  readonly rpc: RpcEndpoint<WorkerService>;
+  readonly thread: Worker;
+  /** Resolves once the thread has ended and what it held is freed. */
+  readonly freed: Promise<void>;
+  hasEnded = false;
+  /** Kept by whoever places volumes. */
+  volumeCount = 0;
+  #isStopping = false;
+
+  constructor(readonly data: WorkerData) {
+    super();
+    this.setMaxListeners(0);
+    const resources = new Map<number, NativeResource>();
+    const supervisor: Supervisor = {
+      log: (level, message, fields) => log[level](message, fields),
+      trackResource: (id, resource) => (resource === undefined ? resources.delete(id) : resources.set(id, resource)),
+      volumeLost: (volumeId, reason) => this.emit('volumeLost', volumeId, reason),
+    };
+    this.thread = new Worker(new URL('./worker-main.js', import.meta.url), {
+      workerData: data,
+      // Node would close descriptors that were closed through libc already, and that are somebody else's by now.
+      trackUnmanagedFds: false,
+      // A host program that was given as text passes this option on, and a worker refuses it.
+      ...(process.execArgv.some((option) => option.startsWith('--input-type')) && { execArgv: [] }),
+      resourceLimits: { maxYoungGenerationSizeMb: NURSERY_MB },
+    });
+    this.rpc = new RpcEndpoint(this.thread, () => supervisor);
+    this.thread.on('error', (error) => log.error(`worker ${data.threadIndex} crashed: ${error.stack ?? error}`));
+    this.freed = new Promise((resolve) => {
+      this.thread.once('exit', () => {
+        this.hasEnded = true;
+        new Budget(data.budget, data.threadIndex).writeOff();
+        resolve(freeLeftovers([...resources.values()]));
+        if (!this.#isStopping) this.emit('crash', this.freed);
+        this.rpc.close(new BlockgateError(Errno.EIO, 'the worker that served the volume has ended', 'Connect again'));
+      });
+    });
+  }
+
+  async stop(): Promise<void> {
+    this.#isStopping = true;
+    await this.thread.terminate();
+    await this.freed;
+  }
+}
+
+/** The worker threads, started as volumes need them. They share one cache budget. */
+export class WorkerPool {
+  readonly #budget: SharedBudget;
+  readonly #slots: (WorkerHandle | undefined)[];
+
+  constructor(maxWorkers: number, cacheSizeBytes: number) {
+    this.#budget = createSharedBudget(cacheSizeBytes, maxWorkers);
+    this.#slots = Array.from({ length: maxWorkers });
+  }
+
+  get running(): WorkerHandle[] {
+    return this.#slots.filter((worker) => worker !== undefined).filter((worker) => !worker.hasEnded);
+  }
+
+  /** An idle worker, or else a new one, or else the one with the fewest volumes. */
+  leastLoaded(): WorkerHandle {
+    const [best] = this.running.sort((a, b) => a.volumeCount - b.volumeCount);
+    const threadIndex = this.#slots.findIndex((worker) => worker === undefined || worker.hasEnded);
+    if (best !== undefined && (best.volumeCount === 0 || threadIndex < 0)) return best;
+    const worker = new WorkerHandle({ budget: this.#budget, threadIndex });
+    this.#slots[threadIndex] = worker;
+    return worker;
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(this.running.map((worker) => worker.stop()));
+  }
+}
