@@ -1,0 +1,32 @@
+import { log } from '../../gateway/log.js';
+import { libc } from '../../native/libc.js';
+
+/**
+ * A signal that aborts on the first of the given process signals, so that a command can end in order.
+ * A second one ends the process at once, for when a stalled backend will not let it.
+ */
+export function stopSignal(names: NodeJS.Signals[] = ['SIGINT', 'SIGTERM', 'SIGHUP']): AbortSignal {
+  const controller = new AbortController();
+  let firstAtMs = 0;
+  const onSignal = () => {
+    if (!controller.signal.aborted) {
+      firstAtMs = performance.now();
+      controller.abort();
+      // npm and sudo pass on a Ctrl-C that the terminal has sent already; that is not a second request.
+    } else if (performance.now() - firstAtMs > 1000) {
+      log.error('ending at once: writes that were not flushed may be lost');
+      libc.exitNow(1);
+    }
+  };
+  for (const name of names) process.on(name, onSignal);
+  return controller.signal;
+}
+
+/** Keeps the process alive until `signal` aborts. */
+export function untilAborted(signal: AbortSignal): Promise<void> {
+  if (signal.aborted) return Promise.resolve();
+  const keepAlive = setInterval(() => {}, 2 ** 30);
+  return new Promise<void>((resolve) => signal.addEventListener('abort', () => resolve())).finally(() =>
+    clearInterval(keepAlive),
+  );
+}

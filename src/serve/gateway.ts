@@ -1,0 +1,156 @@
+import { EventEmitter } from 'node:events';
+import type { Socket } from 'node:net';
+import { Cleanup } from '../../gateway/cleanup.js';
+import { TlsCredentials } from '../../gateway/io/tls-server.js';
+import { log } from '../../gateway/log.js';
+import { WorkerPool } from '../../gateway/workers/worker-pool.js';
+import { messageOf } from '../../native/errors.js';
+import { listMembers } from '../pools/members.js';
+import { Catalog, type VolumePlan } from './catalog.js';
+import type { GatewayConfig, ListenAddress } from './gateway-config.js';
+import { checkListeners, Listeners } from './listeners.js';
+import { NbdClient, type ServerView } from './nbd-client.js';
+import { Volumes } from './volumes.js';
+
+/** This many clients beyond the limit are told why they are refused. Further ones are just closed. */
+const MAX_SURPLUS_CLIENTS = 64;
+
+/** Checks all that can be checked without opening a volume or a socket. */
+export async function checkGatewayConfig(config: GatewayConfig): Promise<void> {
+  new Catalog(config.exports);
+  await checkListeners(config);
+  if (config.tls !== undefined) new TlsCredentials(config.tls).release();
+}
+
+/** A running gateway: its listeners, its clients, and the workers that serve their volumes. */
+export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerView {
+  config: GatewayConfig;
+  catalog = new Catalog([]);
+  credentials: TlsCredentials | undefined;
+  readonly workers: WorkerPool;
+  readonly volumes: Volumes;
+  readonly clients = new Set<NbdClient>();
+  readonly #runs = new Set<Promise<void>>();
+  readonly #listeners = new Listeners((socket) => this.#accept(socket));
+  /** Reloads and stopping take turns. Clients wait for the first. */
+  #changes: Promise<unknown> = Promise.resolve();
+  #stopped: Promise<void> | undefined;
+
+  /** Resolves once every single-volume export is open and every listener listens. */
+  static async start(config: GatewayConfig): Promise<Gateway> {
+    const gateway = new Gateway(config);
+    await gateway.reload(config).catch(async (error) => {
+      await gateway.stop().catch(() => {});
+      throw error;
+    });
+    return gateway;
+  }
+
+  private constructor(config: GatewayConfig) {
+    super();
+    this.config = config;
+    this.workers = new WorkerPool(config.workers, config.cacheSizeBytes);
+    this.volumes = new Volumes(this.workers);
+  }
+
+  /** Where it listens, with the real port in place of 0. */
+  get addresses(): ListenAddress[] {
+    return this.#listeners.addresses;
+  }
+
+  /** Changes to `config` without touching clients that it does not concern. If this rejects, nothing has changed. */
+  reload(config: GatewayConfig): Promise<void> {
+    const reloaded = this.#changes.then(() => (this.#stopped ? undefined : this.#apply(config)));
+    this.#changes = reloaded.catch(() => {});
+    return reloaded;
+  }
+
+  async #apply(config: GatewayConfig): Promise<void> {
+    const catalog = new Catalog(config.exports);
+    const plans = catalog.fixed.map(({ plan }) => plan);
+    const reopened = plans.filter((plan) => this.volumes.isOpenOtherwise(plan));
+    const credentials = await Cleanup.onFailure(async (undo) => {
+      await checkListeners(config);
+      const loaded = config.tls && new TlsCredentials(config.tls);
+      undo.add(() => loaded?.release());
+      undo.add(() => this.#closeVolumesOutside(this.catalog));
+      await this.#prepare(
+        catalog,
+        plans.filter((plan) => !reopened.includes(plan)),
+      );
+      await this.#listeners.add(config, undo);
+      return loaded;
+    });
+
+    const { cacheSizeBytes, workers } = this.config;
+    if (config.cacheSizeBytes !== cacheSizeBytes || config.workers !== workers) {
+      log.warn('the cache size and the number of workers change only at a restart');
+    }
+    this.credentials?.release();
+    this.credentials = credentials;
+    this.config = { ...config, cacheSizeBytes, workers };
+    this.catalog = catalog;
+    this.volumes.idleCloseMs = config.idleCloseMs;
+    this.#listeners.keepOnly(config.listeners);
+    for (const client of this.clients) client.review();
+    this.emit('reloaded');
+    // Not awaited: a stalled volume that is on its way out must not hold up the next reload.
+    void this.#closeVolumesOutside(catalog);
+    for (const plan of reopened) this.volumes.keepOpen(plan).catch((error) => log.error(messageOf(error)));
+  }
+
+  /** Opens what is new, and makes sure that new pools exist. */
+  async #prepare(catalog: Catalog, plans: VolumePlan[]): Promise<void> {
+    const known = new Set(this.catalog.configs.map(({ source }) => JSON.stringify(source)));
+    const kept = new Set(this.catalog.fixed.map(({ plan }) => plan.key));
+    const outcomes = await Promise.allSettled([
+      ...plans.filter(({ key }) => !kept.has(key)).map((plan) => this.volumes.keepOpen(plan)),
+      ...catalog.configs.map(
+        ({ source }) => source.kind === 'pool' && !known.has(JSON.stringify(source)) && listMembers(source.pool),
+      ),
+    ]);
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+  }
+
+  #closeVolumesOutside(catalog: Catalog): Promise<void> {
+    const fixedKeys = new Set(catalog.fixed.map(({ plan }) => plan.key));
+    return this.volumes.closeUnless(
+      (plan, isKeptOpen) => fixedKeys.has(plan.key) || (!isKeptOpen && catalog.couldPlan(plan)),
+    );
+  }
+
+  #accept(socket: Socket): void {
+    const surplus = this.clients.size - this.config.maxConnections;
+    if (surplus >= MAX_SURPLUS_CLIENTS) {
+      socket.destroy();
+      return;
+    }
+    try {
+      const client = new NbdClient(socket, this, surplus >= 0);
+      this.clients.add(client);
+      const run = client.run().finally(() => {
+        this.clients.delete(client);
+        this.#runs.delete(run);
+      });
+      this.#runs.add(run);
+    } catch (error) {
+      log.warn(`client dropped: ${messageOf(error)}`);
+    }
+  }
+
+  /** Answers the requests begun, flushes, and gives up all locks. Rejects if a volume could not be flushed. */
+  stop(): Promise<void> {
+    this.#stopped ??= this.#changes.then(async () => {
+      this.#listeners.keepOnly([]);
+      for (const client of this.clients) client.drain();
+      try {
+        await this.volumes.stop();
+      } finally {
+        await Promise.all(this.#runs);
+        await this.workers.stop();
+        this.credentials?.release();
+      }
+    });
+    return this.#stopped;
+  }
+}

@@ -1,0 +1,71 @@
+import { lookup } from 'node:dns/promises';
+import { once } from 'node:events';
+import { lstat, unlink } from 'node:fs/promises';
+import { connect, type Server } from 'node:net';
+import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
+import type { ListenAddress } from './gateway-config.js';
+
+const MAX_SOCKET_PATH_BYTES = 107;
+const BACKLOG = 4096;
+
+const REMEDIES: Record<number, string> = {
+  [Errno.EADDRINUSE]: 'Stop the program that listens there (`ss -lp` names it), or choose another address',
+  [Errno.EADDRNOTAVAIL]: 'Use an address of this host',
+  [Errno.EACCES]: 'Check that the folder exists and is writable, or use a port above 1023',
+};
+
+/** Reads HOST:PORT, [IPV6]:PORT or a bare port, which means loopback. */
+export function parseHostPort(text: string): { host: string; port: number } {
+  const [, bracketed, plain, port] = /^(?:(?:\[([^\]]+)\]|([^:\s]+)):)?(\d{1,5})$/.exec(text) ?? [];
+  if (port === undefined || Number(port) > 65535) {
+    throw new BlockgateError(
+      Errno.EINVAL,
+      `"${text}" is not an address`,
+      'Write HOST:PORT, like 127.0.0.1:10809 or [::1]:10809',
+    );
+  }
+  return { host: bracketed ?? plain ?? '127.0.0.1', port: Number(port) };
+}
+
+export function formatAddress(address: ListenAddress): string {
+  if ('fd' in address) return `descriptor ${address.fd}`;
+  if ('path' in address) return address.path;
+  return `${address.host.includes(':') ? `[${address.host}]` : address.host}:${address.port}`;
+}
+
+/** The IP address that listening on `host` binds. */
+export async function resolveHost(host: string): Promise<string> {
+  const found = await lookup(host).catch(() => undefined);
+  if (found === undefined)
+    throw new BlockgateError(Errno.EINVAL, `cannot resolve the host "${host}"`, 'Use an address of this host');
+  return found.address;
+}
+
+/** Removes a socket that a killed server left behind. Anything else at the path stays. */
+async function removeDeadSocket(path: string): Promise<void> {
+  if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
+  const probe = connect({ path });
+  const errno = await once(probe, 'connect').then(() => 0, errnoOf);
+  probe.destroy();
+  if (errno === Errno.ECONNREFUSED) await unlink(path);
+}
+
+/** Starts `server` listening, and resolves to where it does. */
+export async function listen(server: Server, address: ListenAddress): Promise<ListenAddress> {
+  if ('path' in address) {
+    if (Buffer.byteLength(address.path) > MAX_SOCKET_PATH_BYTES) {
+      throw new BlockgateError(
+        Errno.ENAMETOOLONG,
+        `the socket path ${address.path} is too long`,
+        `Keep it within ${MAX_SOCKET_PATH_BYTES} bytes`,
+      );
+    }
+    await removeDeadSocket(address.path);
+  }
+  await once(server.listen({ ...address, backlog: BACKLOG }), 'listening').catch((error) => {
+    throw systemError(errnoOf(error), `listen on ${formatAddress(address)}`, REMEDIES[errnoOf(error)]);
+  });
+  const bound = server.address();
+  if (typeof bound === 'string') return { path: bound };
+  return bound?.port === undefined ? address : { host: bound.address, port: bound.port };
+}

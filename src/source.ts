@@ -1,0 +1,115 @@
+/** The text that names a volume or a pool, and what it means. */
+import { basename, dirname, join, resolve } from 'node:path';
+import type { CephOptions } from '../gateway/devices/rbd/ceph-client.js';
+import { BlockgateError, Errno } from '../native/errors.js';
+import { parseRebuiltSource, type RebuildHints, type RebuiltSource } from './recovery/rebuilt-source.js';
+
+export type PoolRef =
+  | { backend: 'rbd'; pool: string; namespace: string; ceph: CephOptions }
+  | { backend: 'zfs'; dataset: string }
+  | { backend: 'lvm'; group: string }
+  | { backend: 'dir'; path: string };
+
+export interface PoolSource {
+  kind: 'pool';
+  pool: PoolRef;
+}
+
+export interface VolumeSource {
+  kind: 'volume';
+  pool: PoolRef;
+  volume: string;
+  snapshot?: string | undefined;
+}
+
+/** Anything that can be opened as one device. */
+export type DiskSource = VolumeSource | RebuiltSource;
+export type Source = PoolSource | DiskSource;
+
+/** What the command line or the configuration says besides the source's own text. */
+export interface SourceContext {
+  ceph: CephOptions;
+  hints?: RebuildHints | undefined;
+  /** Where to look for libvirt's secrets. */
+  secretDirectory?: string | undefined;
+}
+
+const FORMS = {
+  rbd: 'rbd:POOL[/NAMESPACE]/IMAGE[@SNAP]',
+  zfs: 'zfs:POOL/PATH[@SNAP]',
+  lvm: 'lvm:VG/LV[@SNAP]',
+};
+
+function parsePooled(backend: keyof typeof FORMS, text: string, ceph: CephOptions): Source {
+  const [path = '', snapshot, ...surplus] = text.split('@');
+  const parts = path.split('/');
+  const volume = parts.pop();
+  const [first, second = ''] = parts;
+  const maxParts = { rbd: 2, lvm: 1, zfs: Infinity }[backend];
+  const hasBadSnapshot = snapshot === '' || surplus.length > 0 || (snapshot !== undefined && !volume);
+  if (first === undefined || parts.includes('') || parts.length > maxParts || hasBadSnapshot || text.includes('\0')) {
+    const remedy = `Write ${FORMS[backend]}, or end the pool with a slash for all its volumes`;
+    throw new BlockgateError(Errno.EINVAL, `"${backend}:${text}" is not a source`, remedy);
+  }
+  const pool: PoolRef =
+    backend === 'rbd'
+      ? { backend, pool: first, namespace: second, ceph }
+      : backend === 'lvm'
+        ? { backend, group: first }
+        : { backend, dataset: parts.join('/') };
+  return volume ? { kind: 'volume', pool, volume, snapshot } : { kind: 'pool', pool };
+}
+
+function parsePath(text: string): Source {
+  if (text === '' || text.includes('\0'))
+    throw new BlockgateError(Errno.EINVAL, 'a source needs a path', 'Write file:PATH');
+  const path = resolve(text);
+  if (text.endsWith('/')) return { kind: 'pool', pool: { backend: 'dir', path } };
+  return { kind: 'volume', pool: { backend: 'dir', path: dirname(path) }, volume: basename(path) };
+}
+
+export async function resolveSource(text: string, context: SourceContext): Promise<Source> {
+  const [, scheme, rest = ''] = /^(rbd|zfs|lvm|file|rados|objects):(.*)$/s.exec(text) ?? [];
+  if (scheme === 'rbd' || scheme === 'zfs' || scheme === 'lvm') return parsePooled(scheme, rest, context.ceph);
+  if (scheme === 'rados' || scheme === 'objects') return parseRebuiltSource(scheme, rest, context);
+  return parsePath(scheme === undefined ? text : rest);
+}
+
+/** Like `resolveSource`, where a pool makes no sense. */
+export async function resolveDisk(text: string, context: SourceContext): Promise<DiskSource> {
+  const source = await resolveSource(text, context);
+  if (source.kind !== 'pool') return source;
+  const remedy = `Name one of its volumes; \`blockgate vol list ${text}\` shows them`;
+  throw new BlockgateError(Errno.EINVAL, `${text} is a pool`, remedy);
+}
+
+function formatPool(pool: PoolRef): string {
+  switch (pool.backend) {
+    case 'rbd':
+      return `rbd:${pool.pool}/${pool.namespace && `${pool.namespace}/`}`;
+    case 'zfs':
+      return `zfs:${pool.dataset}/`;
+    case 'lvm':
+      return `lvm:${pool.group}/`;
+    case 'dir':
+      return `file:${join(pool.path, '/')}`;
+  }
+}
+
+/** The name that a disk goes by unless the user gives it one. */
+export function diskName(source: DiskSource): string {
+  const name = source.kind === 'volume' ? source.volume : source.prefix;
+  return source.snapshot === undefined ? name : `${name}@${source.snapshot}`;
+}
+
+/** The source as a user would type it. It holds no secret. */
+export function formatSource(source: Source): string {
+  if (source.kind === 'pool') return formatPool(source.pool);
+  return source.kind === 'volume' ? formatPool(source.pool) + diskName(source) : source.text;
+}
+
+/** Splits `[NAME=]SOURCE`. An equals sign after a slash or a colon belongs to the source. */
+export function splitNamedSource(text: string): { name: string | undefined; source: string } {
+  const [, name, source = text] = /^([^=/:]*)=(.*)$/s.exec(text) ?? [];
+  return { name, source };
+}
