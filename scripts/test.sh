@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Installs what is missing, then runs the type checker, the linter and the tests: all, or the files given.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+mapfile -t packages <scripts/test-packages.txt
+bash scripts/install-packages.sh "${packages[@]}"
+bash scripts/build.sh
+npm run --silent lint
+
+cluster=$(mktemp -d -t blockgate-ceph.XXXXXX)
+trap 'bash scripts/ceph-cluster.sh stop "$cluster"; rm -rf "$cluster"' EXIT
+bash scripts/ceph-cluster.sh start "$cluster" >/dev/null
+export BLOCKGATE_TEST_CEPH_CONF=$cluster/ceph.conf
+
+files=("$@")
+((${#files[@]} > 0)) || mapfile -t files < <(find test -name '*.test.js' | sort)
+node --test --test-reporter=spec --test-concurrency="$(nproc)" --test-timeout=900000 "${files[@]}"

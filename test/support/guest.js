@@ -1,0 +1,11 @@
+import { join } from 'node:path';
+import { needs } from './needs.js';
+import { ROOT, run } from './run.js';
+
+export const needsGuest = () =>
+  needs('root on x86-64, to boot a guest', process.getuid() === 0 && process.arch === 'x64');
+
+/** Runs a bash script under Debian's kernel, from the project's root. Rejects at its first failing command. */
+export function runInGuest(script) {
+  return run('bash', [join(ROOT, 'scripts/guest.sh'), `set -euo pipefail\n${script}`], { cwd: ROOT, timeout: 850_000 });
+}
