@@ -1,6 +1,8 @@
 import type { BlockgateError } from '../../native/errors.js';
+import { Cleanup } from '../cleanup.js';
 import type { BlockDevice } from '../device.js';
 import { type DeviceSpec, openDevice } from '../devices/open-device.js';
+import { OverlayDevice } from '../devices/overlay-device.js';
 import type { CacheMode, ThreadCache } from '../devices/thread-cache.js';
 import { type RateLimits, ThrottledDevice } from '../devices/throttled-device.js';
 import { ZeroDetector } from '../devices/zero-detector.js';
@@ -36,10 +38,20 @@ export class HostedVolume {
   static async open(spec: VolumeSpec, thread: ThreadCache, onLost: (error: BlockgateError) => void) {
     const { cacheMode: mode, cacheCounters: counters } = spec;
     const cache = mode === 'off' ? undefined : { thread, mode, counters };
-    return new HostedVolume(await openDevice(spec.device, { cache, onLost }));
+    return Cleanup.onFailure(async (cleanup) => {
+      const source = await openDevice(spec.device, { cache, onLost });
+      cleanup.add(() => source.close());
+      if (!spec.hasOverlay) return new HostedVolume(source, cleanup);
+      const overlay = await OverlayDevice.over(source);
+      cleanup.add(() => overlay.close());
+      return new HostedVolume(overlay, cleanup);
+    });
   }
 
-  private constructor(readonly device: BlockDevice) {}
+  private constructor(
+    readonly device: BlockDevice,
+    private readonly cleanup: Cleanup,
+  ) {}
 
   get facts(): VolumeFacts {
     return { sizeBytes: this.device.sizeBytes, readOnly: this.device.readOnly };
@@ -54,5 +66,10 @@ export class HostedVolume {
 
   setLimits(exportName: string, limits: RateLimits): void {
     this.#throttles.get(exportName)?.setLimits(limits);
+  }
+
+  /** Rejects if data may have been lost. */
+  close(): Promise<void> {
+    return this.cleanup.run();
   }
 }

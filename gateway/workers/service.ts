@@ -60,9 +60,9 @@ export class WorkerService {
   }
 
   closeVolume(volumeId: number): Promise<void> {
-    const { device } = this.#volume(volumeId);
+    const volume = this.#volume(volumeId);
     this.#volumes.delete(volumeId);
-    return device.close();
+    return volume.close();
   }
 
   setLimits(volumeId: number, exportName: string, limits: RateLimits): void {
