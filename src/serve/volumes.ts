@@ -152,6 +152,15 @@ export class Volumes {
     }
   }
 
+  /** Lets a volume that was kept open close once it is idle, like one opened on demand. */
+  letClose({ key }: VolumePlan): void {
+    const slot = this.#slots.get(key);
+    if (!slot?.isKeptOpen) return;
+    slot.isKeptOpen = false;
+    if (slot.opening === undefined) this.#whenClosed(slot);
+    else if (slot.volume?.users === 0) this.#whenIdle(slot, slot.volume);
+  }
+
   /** Fences whoever holds the images that this gateway stands by for. */
   async takeOver(): Promise<void> {
     const waiting = [...this.#slots.values()].filter((slot) => slot.plan.ifLocked === 'standby' && !slot.volume);
