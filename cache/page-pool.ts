@@ -10,7 +10,7 @@ export const NO_PAGE = 0;
 /** In this order: from CLEAN on a page can be read, and from DIRTY on it is the only copy of its data. */
 export const PageState = { ABSENT: 0, LOADING: 1, CLEAN: 2, DIRTY: 3, WRITING: 4 } as const;
 
-/** Address space beyond the budget, for pages that requests in flight pin. It exceeds what those can hold. */
+/** Address space beyond the budget, for pages that requests in flight pin. */
 const OVERDRAFT_BYTES = 64 * GIB;
 const PAGES_PER_WINDOW = GIB / PAGE_BYTES;
 

@@ -12,9 +12,13 @@ import { CLOEXEC, checked, libc } from '../../native/libc.js';
 
 export const Ready = { READ: 0x1, WRITE: 0x4, ERROR: 0x8, CLOSED: 0x10, PEER_DONE: 0x2000 } as const;
 
+export const HANG_UP = Ready.PEER_DONE | Ready.CLOSED | Ready.ERROR;
+
 export interface Watcher {
   /** `events` are `Ready` bits. It is called on every turn for as long as they hold. */
   onReady(events: number): void;
+  /** Early word of a hang-up that `onReady` will report in a later turn. */
+  onHangUp?(): void;
 }
 
 export interface Deferred {
@@ -26,6 +30,7 @@ export interface EventLoop {
   watch(fd: number, events: number, watcher: Watcher): void;
   unwatch(fd: number): void;
   defer(task: Deferred): void;
+  after(delayMs: number, task: () => void): void;
   yieldToNode(): void;
   /** A monotonic clock, as of the start of the turn or the last `readClock`. */
   readonly nowMs: number;
@@ -33,7 +38,10 @@ export interface EventLoop {
 }
 
 const Control = { ADD: 1, DELETE: 2, MODIFY: 3 } as const;
-const MAX_EVENTS = 256;
+/** More than there are connections, so that no turn misses a hang-up that came before it. */
+const MAX_EVENTS = 16384;
+/** A turn that takes this long was suspended, and clients may have given up on it meanwhile. */
+const OVERDUE_MS = 500;
 // struct epoll_event is packed on x86-64 alone.
 const EVENT_BYTES = process.arch === 'x64' ? 12 : 16;
 const EVENT_DATA_AT = EVENT_BYTES - 8;
@@ -53,6 +61,7 @@ class Reactor implements EventLoop {
   #isRunning = false;
   #shouldYield = false;
   #clockMs = 0;
+  #polledAtMs = 0;
 
   constructor() {
     declareResource({ kind: 'descriptor', fd: this.#fd });
@@ -65,6 +74,25 @@ class Reactor implements EventLoop {
 
   readClock(): void {
     this.#clockMs = performance.now();
+    if (this.#isRunning && this.#clockMs - this.#polledAtMs > OVERDUE_MS) this.#announceHangUps();
+  }
+
+  #announceHangUps(): void {
+    this.#polledAtMs = this.#clockMs;
+    const block = Block.take(MAX_EVENTS * EVENT_BYTES);
+    const count = libc.epollWait(this.#fd, block.address, MAX_EVENTS, 0);
+    for (let at = 0; at < count * EVENT_BYTES; at += EVENT_BYTES) {
+      if (block.view.getUint32(at, true) & HANG_UP) this.#watcherAt(block.view, at)?.onHangUp?.();
+    }
+    block.release();
+  }
+
+  #watcherAt(events: DataView, at: number): Watcher | undefined {
+    return this.#watchers.get(events.getInt32(at + EVENT_DATA_AT, true));
+  }
+
+  after(delayMs: number, task: () => void): void {
+    setTimeout(task, delayMs);
   }
 
   /** Starts watching `fd`, or changes the events wanted. A watched descriptor keeps the thread alive. */
@@ -97,7 +125,8 @@ class Reactor implements EventLoop {
   #run(): void {
     this.#isRunning = true;
     this.#shouldYield = !this.lingers;
-    const leaveAtMs = performance.now() + LINGER_MS;
+    this.#clockMs = performance.now();
+    const leaveAtMs = this.#clockMs + LINGER_MS;
     let hasWork = this.#turn(0);
     while (hasWork && !this.#shouldYield && this.#clockMs < leaveAtMs) {
       hasWork = this.#turn(hasOffThreadCalls() ? 0 : LINGER_MS);
@@ -106,11 +135,12 @@ class Reactor implements EventLoop {
   }
 
   #turn(timeoutMs: number): boolean {
+    this.#polledAtMs = this.#clockMs;
     const count = libc.epollWait(this.#fd, this.#events.address, MAX_EVENTS, timeoutMs);
     this.readClock();
     const events = this.#events.view;
     for (let at = 0; at < count * EVENT_BYTES; at += EVENT_BYTES) {
-      this.#watchers.get(events.getInt32(at + EVENT_DATA_AT, true))?.onReady(events.getUint32(at, true));
+      this.#watcherAt(events, at)?.onReady(events.getUint32(at, true));
     }
     this.#runDeferred();
     return count > 0;

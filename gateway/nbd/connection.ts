@@ -1,27 +1,25 @@
 import { describeErrno, Errno } from '../../native/errors.js';
-import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
 import type { ExportStats } from '../export-stats.js';
-import { type EventLoop, Ready } from '../io/reactor.js';
+import { type EventLoop, HANG_UP, Ready } from '../io/reactor.js';
 import { SendQueue } from '../io/send-queue.js';
 import type { Transport } from '../io/transport.js';
+import { Allowance, type Holder, IN_FLIGHT_LIMITS, type InFlightLimits } from './allowance.js';
 import { ReplyWriter } from './reply-writer.js';
 import type { Request } from './request.js';
 import { RequestReader, type RequestSink } from './request-reader.js';
 import type { Session } from './session.js';
 
-/** A request counts against these from its header until its reply is sent. At a limit, reading pauses. */
-const MAX_REQUESTS = 512;
-const MAX_CONNECTION_BYTES = 40 * MIB;
-const MAX_THREAD_BYTES = 96 * MIB;
-/** Whatever others hold, a connection may have this much, or one request, in flight. */
-const GUARANTEED_BYTES = 1 * MIB;
 /** A fast sender gives way to other connections after this many system calls. */
 const MAX_RECEIVES_PER_TURN = 4;
-
-const HANG_UP = Ready.PEER_DONE | Ready.CLOSED | Ready.ERROR;
-
-let threadBytes = 0;
+/** How often a connection looks for memory when it is others that hold it all. */
+const STARVED_RETRY_MS = 20;
+/**
+ * A TCP client's hang-up queues behind the data that a blocked connection has not read, and shows only
+ * when a reply provokes a reset. So after a long block, reading waits for that reset to arrive.
+ */
+const LONG_BLOCK_MS = 2000;
+const RESET_WAIT_MS = 250;
 
 export interface ConnectionParts {
   transport: Transport;
@@ -29,12 +27,13 @@ export interface ConnectionParts {
   device: BlockDevice;
   stats: ExportStats;
   loop: EventLoop;
+  limits?: InFlightLimits;
   /** Nothing of the connection is in flight any more. `fault` says why, if it did not end in order. */
   onEnded(fault: string | undefined): void;
 }
 
 /** The transmission phase of one NBD connection: flow control, batching, and how it ends. */
-export class Connection implements RequestSink {
+export class Connection implements RequestSink, Holder {
   readonly device: BlockDevice;
   readonly session: Session;
   readonly stats: ExportStats;
@@ -45,8 +44,10 @@ export class Connection implements RequestSink {
   readonly #onEnded: ConnectionParts['onEnded'];
   readonly #queue = new SendQueue();
   readonly #reader: RequestReader;
-  #requestCount = 0;
-  #heldBytes = 0;
+  readonly #allowance: Allowance;
+  #lastReadyMs = 0;
+  #lastParseMs = 0;
+  #isResting = false;
   #watchedEvents = 0;
   #isReading = true;
   #canSend = true;
@@ -57,7 +58,7 @@ export class Connection implements RequestSink {
   /** Changes read after the client hung up. Defined from then on. */
   #suspectChanges: Request[] | undefined;
 
-  constructor({ transport, session, device, stats, loop, onEnded }: ConnectionParts) {
+  constructor({ transport, session, device, stats, loop, limits = IN_FLIGHT_LIMITS, onEnded }: ConnectionParts) {
     this.device = device;
     this.session = session;
     this.stats = stats;
@@ -66,12 +67,22 @@ export class Connection implements RequestSink {
     this.replies = new ReplyWriter(this.#queue, session.replyFormat);
     this.#transport = transport;
     this.#onEnded = onEnded;
+    this.#allowance = new Allowance(this, limits);
     this.#reader = new RequestReader(this, transport);
     this.#deferSending();
   }
 
+  get stalledSinceMs(): number {
+    return this.#isSocketFull || this.#reader.awaitsPayload ? this.#lastReadyMs : Infinity;
+  }
+
+  onHangUp(): void {
+    this.#suspectChanges ??= [];
+  }
+
   onReady(events: number): void {
-    if (events & HANG_UP) this.#suspectChanges ??= [];
+    this.#lastReadyMs = this.loop.nowMs;
+    if (events & HANG_UP) this.onHangUp();
     if (events & Ready.WRITE) this.#isSocketFull = false;
     if (events & (Ready.READ | HANG_UP)) this.#receive();
     if (events & (Ready.CLOSED | Ready.ERROR)) this.#stopSending();
@@ -89,6 +100,7 @@ export class Connection implements RequestSink {
       }
       // Leases are judged by this clock, so it must not be older than the requests.
       this.loop.readClock();
+      this.#lastParseMs = this.loop.nowMs;
       reader.parse();
       const isSendersTurn = reader.wasFilled && round < MAX_RECEIVES_PER_TURN;
       if (!isSendersTurn && !this.#transport.hasBufferedInput) return;
@@ -96,15 +108,7 @@ export class Connection implements RequestSink {
   }
 
   tryAdmit(bytes: number): boolean {
-    const heldBytes = this.#heldBytes + bytes;
-    if (this.#requestCount > 0) {
-      if (this.#requestCount >= MAX_REQUESTS || heldBytes > MAX_CONNECTION_BYTES) return false;
-      if (heldBytes > GUARANTEED_BYTES && threadBytes + bytes > MAX_THREAD_BYTES) return false;
-    }
-    this.#requestCount++;
-    this.#heldBytes = heldBytes;
-    threadBytes += bytes;
-    return true;
+    return this.#allowance.tryCharge(bytes);
   }
 
   /**
@@ -127,9 +131,7 @@ export class Connection implements RequestSink {
   }
 
   released(request: Request): void {
-    this.#requestCount--;
-    this.#heldBytes -= request.chargedBytes;
-    threadBytes -= request.chargedBytes;
+    this.#allowance.refund(request.chargedBytes);
   }
 
   /** Answers the requests already begun, and then closes. A client that reconnects sends the rest again. */
@@ -138,8 +140,8 @@ export class Connection implements RequestSink {
   }
 
   /** Closes the socket now. It still ends only when the device has finished the requests begun. */
-  cut(): void {
-    this.#stopReading(undefined);
+  cut(fault?: string): void {
+    this.#stopReading(fault);
     this.#stopSending();
     this.#transport.end();
   }
@@ -149,15 +151,19 @@ export class Connection implements RequestSink {
     this.#isReading = false;
     this.#fault = fault;
     this.#reader.stop();
+    this.#refuseSuspectChanges();
+    this.#deferSending();
+  }
+
+  #refuseSuspectChanges(): void {
     for (const request of this.#suspectChanges?.splice(0) ?? []) {
       request.refuse(Errno.EIO, 'the connection was closed without DISC');
     }
-    this.#deferSending();
   }
 
   #stopSending(): void {
     this.#canSend = false;
-    this.#suspectChanges ??= [];
+    this.onHangUp();
     this.#deferSending();
   }
 
@@ -169,10 +175,11 @@ export class Connection implements RequestSink {
   }
 
   runDeferred(): void {
+    const hasReplies = !this.#queue.isEmpty;
     this.#send();
     this.#isDeferred = false;
-    if (this.#isReading) this.#resumeReading();
-    if (this.#isReading || this.#requestCount > 0) this.#watch();
+    if (this.#isReading) this.#resumeReading(hasReplies);
+    if (this.#isReading || this.#allowance.requestCount > 0) this.#watch();
     else if (!this.#isDeferred) this.#end();
   }
 
@@ -183,21 +190,43 @@ export class Connection implements RequestSink {
       if (result === -Errno.EPIPE || result === -Errno.ECONNRESET) {
         this.#stopSending();
       } else if (result < 0 && !this.#isSocketFull) {
-        this.#stopReading(`a reply could not be completed: ${describeErrno(-result)}`);
-        this.cut();
+        this.cut(`a reply could not be completed: ${describeErrno(-result)}`);
       }
     }
     if (!this.#canSend) this.#queue.discard();
   }
 
-  #resumeReading(): void {
+  #resumeReading(hasSent: boolean): void {
     const reader = this.#reader;
-    if (reader.isBlocked) reader.parse();
-    if (!reader.isBlocked && this.#transport.hasBufferedInput) this.#receive();
-    // Suspect changes wait for a DISC that the limits would never let through.
-    if (reader.isBlocked && this.#suspectChanges?.length === this.#requestCount) {
-      for (const request of this.#suspectChanges.splice(0)) request.refuse(Errno.EIO, 'the connection was closed');
+    const { requestCount } = this.#allowance;
+    const { nowMs } = this.loop;
+    if (this.#isResting) return;
+    if (reader.isBlocked && nowMs - this.#lastParseMs > LONG_BLOCK_MS && this.#suspectChanges === undefined) {
+      if (hasSent || requestCount === 0) this.#rest(RESET_WAIT_MS);
+      return;
     }
+    if (reader.isBlocked) {
+      this.#lastParseMs = nowMs;
+      reader.parse();
+    }
+    if (!reader.isBlocked) {
+      if (this.#transport.hasBufferedInput) this.#receive();
+    } else if (this.#allowance.requestCount === 0) {
+      Allowance.cutHoarders(nowMs);
+      this.#rest(STARVED_RETRY_MS);
+    } else if (this.#suspectChanges?.length === this.#allowance.requestCount) {
+      // They wait for a DISC that the limits will never let through.
+      this.#refuseSuspectChanges();
+    }
+  }
+
+  #rest(delayMs: number): void {
+    this.#isResting = true;
+    this.loop.after(delayMs, () => {
+      this.#isResting = false;
+      this.#lastParseMs = this.loop.nowMs;
+      this.#deferSending();
+    });
   }
 
   #watch(): void {
@@ -215,6 +244,7 @@ export class Connection implements RequestSink {
     this.loop.unwatch(this.#transport.fd);
     this.#transport.end();
     this.#queue.close();
+    this.#allowance.close();
     this.loop.yieldToNode();
     this.#onEnded(this.#fault);
   }

@@ -48,6 +48,10 @@ export class RequestReader {
   /** Whether the last `receive` got all that it asked for, so that more is likely to be waiting. */
   wasFilled = false;
 
+  get awaitsPayload(): boolean {
+    return this.#incomplete !== undefined;
+  }
+
   /** Receives once. Returns the transport's result. */
   receive(): number {
     const request = this.#incomplete;
