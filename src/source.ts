@@ -68,10 +68,23 @@ function parsePath(text: string): Source {
   return { kind: 'volume', pool: { backend: 'dir', path: dirname(path) }, volume: basename(path) };
 }
 
+/** What a name such as `volume@snapshot` means in a pool. Files have no snapshots, so there "@" is a letter. */
+export function memberNamed(pool: PoolRef, name: string): VolumeSource {
+  const at = name.indexOf('@');
+  if (pool.backend === 'dir') return { kind: 'volume', pool, volume: name };
+  return {
+    kind: 'volume',
+    pool,
+    volume: at < 0 ? name : name.slice(0, at),
+    snapshot: at < 0 ? undefined : name.slice(at + 1),
+  };
+}
+
 export async function resolveSource(text: string, context: SourceContext): Promise<Source> {
-  const [, scheme, rest = ''] = /^(rbd|zfs|lvm|file|rados|objects):(.*)$/s.exec(text) ?? [];
+  const [, scheme, rest = ''] = /^(rbd|zfs|lvm|file|rados|objects|libvirt):(.*)$/s.exec(text) ?? [];
   if (scheme === 'rbd' || scheme === 'zfs' || scheme === 'lvm') return parsePooled(scheme, rest, context.ceph);
   if (scheme === 'rados' || scheme === 'objects') return parseRebuiltSource(scheme, rest, context);
+  if (scheme === 'libvirt') return (await import('./libvirt/libvirt-source.js')).resolveLibvirtSource(rest, context);
   return parsePath(scheme === undefined ? text : rest);
 }
 
@@ -81,6 +94,23 @@ export async function resolveDisk(text: string, context: SourceContext): Promise
   if (source.kind !== 'pool') return source;
   const remedy = `Name one of its volumes; \`blockgate vol list ${text}\` shows them`;
   throw new BlockgateError(Errno.EINVAL, `${text} is a pool`, remedy);
+}
+
+/** Like `resolveSource`, where only a volume or snapshot in a pool makes sense. */
+export async function resolveVolume(text: string, context: SourceContext): Promise<VolumeSource> {
+  const source = await resolveDisk(text, context);
+  if (source.kind === 'volume') return source;
+  const remedy = 'Copy it into a pool with `blockgate vol clone`';
+  throw new BlockgateError(Errno.EROFS, `${text} is rebuilt from its objects, and can only be read`, remedy);
+}
+
+/** Like `resolveSource`, where only a pool makes sense, so that its closing slash may be left out. */
+export async function resolvePool(text: string, context: SourceContext): Promise<PoolRef> {
+  const mayLackSlash = !/^(libvirt|rados|objects):|\/$|^$/.test(text);
+  const source = await resolveSource(mayLackSlash ? `${text}/` : text, context);
+  if (source.kind === 'pool') return source.pool;
+  const remedy = 'Write rbd:POOL/, lvm:VG/, zfs:POOL/, libvirt:POOL.xml or the path of a folder';
+  throw new BlockgateError(Errno.EINVAL, `${text} is not a pool`, remedy);
 }
 
 function formatPool(pool: PoolRef): string {

@@ -1,0 +1,36 @@
+/** A volume's snapshots, and what changed between them. */
+import type { Range } from '../../gateway/device.js';
+import { clipRanges, mergeRanges } from '../../gateway/ranges.js';
+import { BlockgateError, Errno } from '../../native/errors.js';
+import type { Pool, Snapshot, SnapshotInfo } from './pool.js';
+import { memberLabel, notFound } from './refusals.js';
+import { isTemporary } from './temporary-names.js';
+
+/** Oldest first, without those that Blockgate made for itself. */
+export async function listSnapshots(pool: Pool, volume: string): Promise<SnapshotInfo[]> {
+  return (await pool.snapshots(volume)).filter(({ name }) => !isTemporary(name));
+}
+
+export async function olderSnapshots(pool: Pool, { volume, snapshot }: Snapshot): Promise<string[]> {
+  const names = (await listSnapshots(pool, volume)).map(({ name }) => name);
+  return names.slice(0, Math.max(0, names.indexOf(snapshot)));
+}
+
+/** The ranges, sorted and apart, that turn a copy of the snapshot `olderName` into one of `member`. */
+export async function changesSince(pool: Pool, member: Snapshot, olderName: string): Promise<Range[]> {
+  const { volume } = member;
+  pool.checkNames(member);
+  const snapshots = await listSnapshots(pool, volume);
+  const [newer, older] = [member.snapshot, olderName].map((snapshot) => {
+    const found = snapshots.find(({ name }) => name === snapshot);
+    if (found === undefined) throw notFound(pool.ref, { volume, snapshot });
+    return found;
+  }) as [SnapshotInfo, SnapshotInfo];
+  if (older === newer) return [];
+  if (snapshots.indexOf(older) > snapshots.indexOf(newer)) {
+    const cause = `the snapshot ${olderName} is newer than ${memberLabel(pool.ref, member)}`;
+    throw new BlockgateError(Errno.EINVAL, cause, 'Swap the two');
+  }
+  const grown = { offset: older.sizeBytes, length: newer.sizeBytes - older.sizeBytes };
+  return clipRanges(mergeRanges([...(await pool.changedRanges(member, olderName)), grown]), 0, newer.sizeBytes);
+}

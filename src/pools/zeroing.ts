@@ -1,0 +1,23 @@
+import { type BlockDevice, type Range, ZeroFlag } from '../../gateway/device.js';
+import { completed } from '../../gateway/device-io.js';
+import { MIB } from '../../native/memory.js';
+
+const STEP_BYTES = 64 * MIB;
+
+export interface Work {
+  /** Stops the work, which then rejects. */
+  signal?: AbortSignal | undefined;
+  onProgress?: ((doneBytes: number, totalBytes: number) => void) | undefined;
+}
+
+/** Zeroes a range in steps, between which it can be stopped. */
+export async function zeroRange(device: BlockDevice, range: Range, space: 'keep' | 'free', work: Work): Promise<void> {
+  const flags = space === 'keep' ? ZeroFlag.KEEP_ALLOCATED : 0;
+  for (let doneBytes = 0; doneBytes < range.length; ) {
+    work.signal?.throwIfAborted();
+    const [at, length] = [range.offset + doneBytes, Math.min(STEP_BYTES, range.length - doneBytes)];
+    await completed(`zero ${length} bytes at ${at}`, (done) => device.zero(at, length, flags, done));
+    doneBytes += length;
+    work.onProgress?.(doneBytes, range.length);
+  }
+}
