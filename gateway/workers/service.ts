@@ -4,6 +4,9 @@ import type { Address } from '../../native/ffi.js';
 import type { ResourceListener } from '../../native/leftovers.js';
 import type { ThreadCache } from '../devices/thread-cache.js';
 import type { RateLimits } from '../devices/throttled-device.js';
+import { FuseSession } from '../fuse/session.js';
+import { connectToTree } from '../fuse/tree-channel.js';
+import { readLayout, type VolumeLayout } from '../fuse/volume-parts.js';
 import { reactor } from '../io/reactor.js';
 import { TlsTransport } from '../io/tls-transport.js';
 import { SocketTransport } from '../io/transport.js';
@@ -34,6 +37,7 @@ export class WorkerService {
   readonly #cache: ThreadCache;
   readonly #volumes = new Map<number, HostedVolume>();
   readonly #connections = new Map<number, Connection>();
+  readonly #mounts = new Map<number, FuseSession>();
 
   constructor(supervisor: RpcEndpoint<Supervisor>, cache: ThreadCache) {
     this.#supervisor = supervisor;
@@ -65,6 +69,10 @@ export class WorkerService {
     return volume.close();
   }
 
+  readLayout(volumeId: number): Promise<VolumeLayout> {
+    return readLayout(this.#volume(volumeId).device);
+  }
+
   setLimits(volumeId: number, exportName: string, limits: RateLimits): void {
     this.#volumes.get(volumeId)?.setLimits(exportName, limits);
   }
@@ -90,5 +98,24 @@ export class WorkerService {
     const connection = this.#connections.get(fd);
     connection?.drain();
     setTimeout(() => this.#connections.get(fd) === connection && connection?.cut(), DRAIN_TIMEOUT_MS).unref();
+  }
+
+  /** Answers a /dev/fuse descriptor, which stays the main thread's, until `FuseSession.ended`. */
+  async serveFuse(fd: number, treeChannelName: string): Promise<void> {
+    const tree = connectToTree(treeChannelName);
+    try {
+      const session = new FuseSession(fd, { tree, volume: (volumeId) => this.#volume(volumeId) });
+      this.#mounts.set(fd, session);
+      await session.ended;
+    } finally {
+      tree.close();
+    }
+  }
+
+  /** Resolves once the descriptor can be closed. Call it even if the session has ended by itself. */
+  async stopFuse(fd: number): Promise<void> {
+    const session = this.#mounts.get(fd);
+    this.#mounts.delete(fd);
+    await session?.stop();
   }
 }

@@ -1,0 +1,44 @@
+import { Errno, systemError } from '../../native/errors.js';
+import type { Attributes, TreePath } from './file-tree.js';
+import { ROOT_NODE } from './protocol.js';
+
+export interface KnownNode {
+  readonly id: number;
+  readonly path: TreePath;
+  /** How many times the kernel was told of it, less those that it has forgotten. */
+  lookups: number;
+  /** As last reported. */
+  attributes?: Attributes;
+}
+
+/** The numbers under which the kernel knows paths. It holds only what the kernel has not forgotten. */
+export class NodeTable {
+  readonly #byId = new Map<number, KnownNode>([[ROOT_NODE, { id: ROOT_NODE, path: [], lookups: Infinity }]]);
+  readonly #byPath = new Map<string, KnownNode>();
+  #lastId = ROOT_NODE;
+
+  get(id: number): KnownNode {
+    const node = this.#byId.get(id);
+    if (node === undefined) throw systemError(Errno.EIO, `find node ${id}`);
+    return node;
+  }
+
+  /** Counts one lookup of `path`. */
+  remember(path: TreePath): KnownNode {
+    const key = path.join('/');
+    const node = this.#byPath.get(key) ?? { id: ++this.#lastId, path, lookups: 0 };
+    node.lookups++;
+    this.#byPath.set(key, node);
+    this.#byId.set(node.id, node);
+    return node;
+  }
+
+  forget(id: number, lookups: number): void {
+    const node = this.#byId.get(id);
+    if (node === undefined) return;
+    node.lookups -= lookups;
+    if (node.lookups > 0) return;
+    this.#byId.delete(id);
+    this.#byPath.delete(node.path.join('/'));
+  }
+}

@@ -1,0 +1,116 @@
+import { Errno, systemError } from '../../native/errors.js';
+import type { FileHost } from './file-device.js';
+import { type Attributes, checkTruncation, type Entry, statusOf } from './file-tree.js';
+import { type KnownNode, NodeTable } from './node-table.js';
+import { OpenFile } from './open-file.js';
+import {
+  encodeAttributes,
+  encodeEntries,
+  encodeEntry,
+  encodeInit,
+  encodeOffset,
+  encodeOpenDirectory,
+  encodeOpenFile,
+  encodeStatfs,
+  Opcode,
+  readUint64,
+  SetAttribute,
+} from './protocol.js';
+
+/** Resolves to the body of the reply, if it has one. */
+type Handler = (node: KnownNode, body: Buffer) => Promise<Buffer | undefined> | Buffer | undefined;
+
+const { SYMLINK, MKNOD, MKDIR, UNLINK, RMDIR, RENAME, RENAME2, LINK, CREATE } = Opcode;
+const TREE_CHANGES = [SYMLINK, MKNOD, MKDIR, UNLINK, RMDIR, RENAME, RENAME2, LINK, CREATE];
+const DOT_ENTRIES = ['.', '..'].map((name) => ({ name, isDirectory: true }));
+
+function refuseChange(): never {
+  throw systemError(Errno.EPERM, 'change the tree');
+}
+
+/** Every request but read and write, with the nodes and handles that the kernel holds. */
+export class Operations {
+  readonly nodes = new NodeTable();
+  readonly files = new Map<number, OpenFile>();
+  readonly #host: FileHost;
+  readonly #nodeOfFile = new Map<number, KnownNode>();
+  readonly #listings = new Map<number, Entry[]>();
+  #lastListing = 0;
+
+  /** By opcode. Offsets into a body are those of the opcode's structure in linux/fuse.h. */
+  readonly handlers: Record<number, Handler> = {
+    ...Object.fromEntries(TREE_CHANGES.map((opcode) => [opcode, refuseChange])),
+    [Opcode.INIT]: (_, body) => encodeInit(body),
+    [Opcode.STATFS]: encodeStatfs,
+    [Opcode.LOOKUP]: (parent, body) => this.#lookUp(parent, body.toString('utf8', 0, body.indexOf(0))),
+    [Opcode.GETATTR]: async (node) => encodeAttributes(node.id, statusOf(await this.#stat(node))),
+    [Opcode.SETATTR]: (node, body) => this.#setAttributes(node, body.readUInt32LE(0), readUint64(body, 16)),
+    [Opcode.OPENDIR]: () => encodeOpenDirectory(++this.#lastListing),
+    [Opcode.READDIR]: (node, body) => this.#list(node, readUint64(body, 0), readUint64(body, 8), body.readUInt32LE(16)),
+    [Opcode.RELEASEDIR]: (_, body) => void this.#listings.delete(readUint64(body, 0)),
+    [Opcode.OPEN]: (node, body) => this.#open(node, body.readUInt32LE(0)),
+    [Opcode.RELEASE]: (_, body) => this.#release(this.#file(body)),
+    [Opcode.FSYNC]: async (_, body) => void (await this.#file(body).flush()),
+    [Opcode.FALLOCATE]: async (_, body) =>
+      void (await this.#file(body).fallocate(body.readUInt32LE(24), readUint64(body, 8), readUint64(body, 16))),
+    [Opcode.LSEEK]: async (_, body) =>
+      encodeOffset(await this.#file(body).seek(readUint64(body, 8), body.readUInt32LE(16))),
+  };
+
+  constructor(host: FileHost) {
+    this.#host = host;
+  }
+
+  #file(body: Buffer): OpenFile {
+    const file = this.files.get(readUint64(body, 0));
+    if (file === undefined) throw systemError(Errno.EBADF, 'find the open file');
+    return file;
+  }
+
+  async #lookUp(parent: KnownNode, name: string): Promise<Buffer> {
+    const path = [...parent.path, name];
+    const attributes = await this.#host.tree.stat(path);
+    const node = this.nodes.remember(path);
+    node.attributes = attributes;
+    return encodeEntry(node.id, statusOf(attributes));
+  }
+
+  async #stat(node: KnownNode): Promise<Attributes> {
+    try {
+      node.attributes = await this.#host.tree.stat(node.path);
+    } catch (error) {
+      // An open file outlives its name, as when its partition is dropped from the table.
+      if (node.attributes === undefined || ![...this.#nodeOfFile.values()].includes(node)) throw error;
+    }
+    return node.attributes;
+  }
+
+  /** New times are accepted and dropped, since tools set them after they have written. */
+  async #setAttributes(node: KnownNode, fields: number, sizeBytes: number): Promise<Buffer> {
+    if (fields & (SetAttribute.MODE | SetAttribute.UID | SetAttribute.GID)) refuseChange();
+    const attributes = await this.#stat(node);
+    if (fields & SetAttribute.SIZE) checkTruncation(node.path, attributes, sizeBytes);
+    return encodeAttributes(node.id, statusOf(attributes));
+  }
+
+  /** A listing is taken at its first entry, so that later ones neither repeat nor skip a name. */
+  async #list(node: KnownNode, handle: number, first: number, maxBytes: number): Promise<Buffer> {
+    const earlier = first === 0 ? undefined : this.#listings.get(handle);
+    const entries = earlier ?? DOT_ENTRIES.concat(await this.#host.tree.list(node.path));
+    this.#listings.set(handle, entries);
+    return encodeEntries(entries, first, maxBytes);
+  }
+
+  async #open(node: KnownNode, flags: number): Promise<Buffer> {
+    const file = await OpenFile.open(this.#host, node.path, flags);
+    this.files.set(file.id, file);
+    this.#nodeOfFile.set(file.id, node);
+    return encodeOpenFile(file.id);
+  }
+
+  async #release(file: OpenFile): Promise<undefined> {
+    this.files.delete(file.id);
+    this.#nodeOfFile.delete(file.id);
+    await file.close();
+  }
+}

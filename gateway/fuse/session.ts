@@ -1,0 +1,111 @@
+import { describeErrno, Errno, errnoOf } from '../../native/errors.js';
+import { getUint64LE } from '../../native/memory.js';
+import { withDeadline } from '../deadline.js';
+import { Ready, reactor } from '../io/reactor.js';
+import { log } from '../log.js';
+import type { FileHost } from './file-device.js';
+import { IoRequest } from './io-request.js';
+import { KernelLink, type RequestId } from './kernel-link.js';
+import { Operations } from './operations.js';
+import { kernelErrno, Opcode, RequestField, ROOT_NODE, readUint64 } from './protocol.js';
+
+/** A busy mount gives way to the worker's other descriptors after this many requests. */
+const MAX_REQUESTS_PER_TURN = 32;
+/** How long a stalled volume can keep the callers of a mount that is ending waiting. */
+const DRAIN_TIMEOUT_MS = 5000;
+
+/** The native engine: one connection to the kernel, answered on this thread. */
+export class FuseSession {
+  /** Resolves once the connection has ended or was stopped, and all its files are closed. */
+  readonly ended: Promise<void>;
+  readonly #link: KernelLink;
+  readonly #operations: Operations;
+  readonly #answering = new Set<Promise<void>>();
+  #stopReading!: () => void;
+
+  /** `fd` must not block. */
+  constructor(fd: number, host: FileHost) {
+    this.#link = new KernelLink(fd);
+    this.#operations = new Operations(host);
+    reactor.watch(fd, Ready.READ, this);
+    this.ended = new Promise<void>((resolve) => {
+      this.#stopReading = () => {
+        this.#stopReading = () => {};
+        reactor.unwatch(fd);
+        reactor.yieldToNode();
+        resolve();
+      };
+    }).then(() => this.#drain());
+  }
+
+  onReady(): void {
+    const link = this.#link;
+    for (let count = 0; count < MAX_REQUESTS_PER_TURN; count++) {
+      const length = link.receive();
+      if (length === -Errno.EAGAIN || length === -Errno.EINTR || length === -Errno.ENOENT) return;
+      if (length < 0) {
+        if (length !== -Errno.ENODEV) log.error(`cannot read from /dev/fuse: ${describeErrno(-length)}`);
+        this.#stopReading();
+        return;
+      }
+      // Leases are judged by this clock, so it must not be older than the request.
+      reactor.readClock();
+      const opcode = link.header.getUint32(RequestField.OPCODE, true);
+      if (opcode === Opcode.READ || opcode === Opcode.WRITE) this.#transfer(opcode === Opcode.WRITE);
+      else this.#dispatch(opcode, link.copyBody(length));
+    }
+  }
+
+  #latestId(): RequestId {
+    const { header } = this.#link;
+    const at = RequestField.UNIQUE;
+    return { uniqueLow: header.getInt32(at, true), uniqueHigh: header.getInt32(at + 4, true) };
+  }
+
+  #transfer(isWrite: boolean): void {
+    const link = this.#link;
+    const file = this.#operations.files.get(getUint64LE(link.header, RequestField.HANDLE));
+    if (file?.beginRequest()) IoRequest.serve(link, file, isWrite);
+    else link.replyStatus(this.#latestId(), Errno.EIO);
+  }
+
+  #dispatch(opcode: number, body: Buffer): void {
+    const { nodes, handlers } = this.#operations;
+    const nodeId = getUint64LE(this.#link.header, RequestField.NODE) || ROOT_NODE;
+    const handler = handlers[opcode];
+    if (opcode === Opcode.FORGET) {
+      nodes.forget(nodeId, readUint64(body, 0));
+    } else if (opcode === Opcode.BATCH_FORGET) {
+      for (let at = 8; at < body.length; at += 16) nodes.forget(readUint64(body, at), readUint64(body, at + 8));
+    } else if (handler === undefined) {
+      // That includes INTERRUPT: as with a disk, a signal does not take back a request.
+      this.#link.replyStatus(this.#latestId(), Errno.ENOSYS);
+    } else {
+      const answering = this.#answer(this.#latestId(), async () => handler(nodes.get(nodeId), body));
+      this.#answering.add(answering);
+      void answering.then(() => this.#answering.delete(answering));
+      reactor.yieldToNode();
+    }
+  }
+
+  #answer(id: RequestId, handle: () => Promise<Buffer | undefined>): Promise<void> {
+    return handle().then(
+      (body) => (body === undefined ? this.#link.replyStatus(id, 0) : this.#link.replyBytes(id, body)),
+      (error) => this.#link.replyStatus(id, kernelErrno(errnoOf(error))),
+    );
+  }
+
+  async #drain(): Promise<void> {
+    await Promise.all(this.#answering);
+    await Promise.all([...this.#operations.files.values()].map((file) => file.close()));
+    this.#link.close();
+  }
+
+  /** Answers the requests begun, unless they stall. Resolves once the descriptor is no longer used. */
+  async stop(): Promise<void> {
+    this.#stopReading();
+    const timeout = () => new Error('a volume has stalled, so requests to the mount stay unanswered');
+    await withDeadline(this.ended, DRAIN_TIMEOUT_MS, timeout).catch(({ message }) => log.warn(message));
+    this.#link.close();
+  }
+}

@@ -1,0 +1,87 @@
+import { type Command, Option } from 'commander';
+import { Cleanup } from '../../../gateway/cleanup.js';
+import type { CacheMode } from '../../../gateway/devices/thread-cache.js';
+import { type LogLevel, log } from '../../../gateway/log.js';
+import { BlockgateError, Errno } from '../../../native/errors.js';
+import { FUSE_ENGINES, type FuseEngine } from '../../mount/engine.js';
+import { EXPORT_DEFAULTS, type ExportConfig, GATEWAY_DEFAULTS } from '../../serve/gateway-config.js';
+import { diskName, resolveSource, splitNamedSource } from '../../source.js';
+import { parseSize } from '../../units.js';
+import { asArgument, type SourceFlags, sourceContextOf, withExamples, withSourceOptions } from '../options.js';
+import { stopSignal, untilAborted } from '../signals.js';
+
+interface MountFlags extends SourceFlags {
+  writable?: boolean;
+  snapshot?: boolean;
+  direct?: boolean;
+  allowOther?: boolean;
+  fuseEngine: FuseEngine;
+  cacheSize?: number;
+  cacheMode?: CacheMode;
+  logLevel: LogLevel;
+}
+
+async function exportOf(text: string, flags: MountFlags): Promise<ExportConfig> {
+  const { name, source: sourceText } = splitNamedSource(text);
+  const source = await resolveSource(sourceText, sourceContextOf(flags));
+  return {
+    ...EXPORT_DEFAULTS,
+    name: name ?? (source.kind === 'pool' ? '' : diskName(source)),
+    source,
+    readOnly: !flags.writable && !flags.snapshot,
+    direct: flags.direct === true,
+    hasOverlay: flags.snapshot === true,
+    cacheMode: flags.cacheMode ?? EXPORT_DEFAULTS.cacheMode,
+  };
+}
+
+async function mount(operands: string[], flags: MountFlags): Promise<void> {
+  const [sources, directory] = [operands.slice(0, -1), operands.at(-1) as string];
+  if (sources.length === 0) {
+    throw new BlockgateError(Errno.EINVAL, 'mount needs a source and a folder', 'Write `blockgate mount SOURCE DIR`');
+  }
+  const [{ startLogging }, { Gateway }, { mountGateway }] = await Promise.all([
+    import('../../logging.js'),
+    import('../../serve/gateway.js'),
+    import('../../mount/mount-gateway.js'),
+  ]);
+  startLogging(flags.logLevel);
+  const stopping = stopSignal();
+  await Cleanup.always(async (cleanup) => {
+    const gateway = await Gateway.start({
+      ...GATEWAY_DEFAULTS,
+      listeners: [],
+      exports: await Promise.all(sources.map((text) => exportOf(text, flags))),
+      cacheSizeBytes: flags.cacheSize ?? GATEWAY_DEFAULTS.cacheSizeBytes,
+      // One thread reads all requests, so a volume on another would only add a copy.
+      workers: 1,
+    });
+    cleanup.add(() => gateway.stop());
+    const options = { directory, engine: flags.fuseEngine, allowOther: flags.allowOther === true };
+    const mounted = await mountGateway(gateway, options);
+    cleanup.add(() => mounted.unmount());
+    log.info('ready');
+    await Promise.race([untilAborted(stopping), mounted.ended]);
+    log.info('stopping');
+  });
+}
+
+export function register(program: Command): void {
+  const command = program
+    .command('mount')
+    .description('show volumes, with their partitions and snapshots, as files')
+    .usage('[options] [NAME=]SOURCE... DIR')
+    .argument('<operands...>', 'the sources, and then an empty or new folder')
+    .option('--writable', 'allow writes to the volumes')
+    .addOption(new Option('--snapshot', 'accept writes, but drop them at exit').conflicts('writable'))
+    .option('--allow-other', 'let other users read the files')
+    .addOption(new Option('--fuse-engine <engine>').choices(FUSE_ENGINES).default('native'))
+    .option('--direct', "bypass the kernel's cache for files and block devices")
+    .option('--cache-size <size>', 'memory for the object cache (default: 1G)', asArgument(parseSize))
+    .addOption(
+      new Option('--cache-mode <mode>', '(default: writethrough)').choices(['off', 'writethrough', 'writeback']),
+    )
+    .addOption(new Option('--log-level <level>').choices(['debug', 'info', 'warn', 'error']).default('info'))
+    .action(mount);
+  withExamples(withSourceOptions(command), 'mount rbd:rbd/ /mnt/rbd', 'mount --writable vm=disk.img /mnt/disks');
+}

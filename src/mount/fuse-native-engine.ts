@@ -1,0 +1,98 @@
+/** The tree through the fuse-native package. That works on the main thread alone, so every volume is linked. */
+import { constants } from 'node:fs';
+import { Cleanup } from '../../gateway/cleanup.js';
+import { readBytes, writeBytes } from '../../gateway/device-io.js';
+import { Operation } from '../../gateway/export-stats.js';
+import type { FileHost } from '../../gateway/fuse/file-device.js';
+import { checkTruncation, statusOf, type TreePath } from '../../gateway/fuse/file-tree.js';
+import { OpenFile } from '../../gateway/fuse/open-file.js';
+import { kernelErrno } from '../../gateway/fuse/protocol.js';
+import { Errno, errnoOf, systemError } from '../../native/errors.js';
+import type { EngineRequest, RunningEngine } from './engine.js';
+import { type Handlers, mountWithPackage, type Reply } from './fuse-native-package.js';
+import { detachMount, helperOptions } from './kernel-mount.js';
+import { mountAt } from './mount-table.js';
+import { Tree } from './tree.js';
+
+/** The package does not tell when it is unmounted. */
+const WATCH_INTERVAL_MS = 500;
+
+const split = (path: string): TreePath => path.split('/').filter((name) => name !== '');
+const fail = (reply: Reply) => (error: unknown) => reply(-kernelErrno(errnoOf(error)));
+
+function answer<Result>(reply: Reply<Result>, work: () => Promise<Result | undefined>): void {
+  work().then((result) => reply(0, result), fail(reply));
+}
+
+function handlersFor(tree: Tree): Handlers {
+  const host: FileHost = {
+    tree,
+    volume() {
+      throw new Error('the main thread owns no volume');
+    },
+  };
+  const handles = new Map<number, { file: OpenFile; flags: number }>();
+  const opened = (handle: number) => {
+    const entry = handles.get(handle);
+    if (entry === undefined) throw systemError(Errno.EBADF, 'find the open file');
+    return entry;
+  };
+  const read = async (handle: number, target: Buffer, offset: number) => {
+    const { file } = opened(handle);
+    return file.request(Operation.READ, target.length, async () => {
+      const length = await file.lengthInside(offset, target.length);
+      return length === 0 ? 0 : (await readBytes(file.device, offset, length)).copy(target);
+    });
+  };
+  const write = async (handle: number, source: Buffer, offset: number) => {
+    const { file, flags } = opened(handle);
+    return file.request(Operation.WRITE, source.length, async () => {
+      const length = await file.lengthInside(offset, source.length);
+      if (length === 0) throw systemError(Errno.ENOSPC, 'write beyond the end');
+      await writeBytes(file.device, offset, source.subarray(0, length));
+      if (flags & constants.O_DSYNC) await file.flush();
+      return length;
+    });
+  };
+  return {
+    getattr: (path, reply) => answer(reply, async () => statusOf(await tree.stat(split(path)))),
+    readdir: (path, reply) =>
+      answer(reply, async () => ['.', '..'].concat((await tree.list(split(path))).map(({ name }) => name))),
+    open: (path, flags, reply) =>
+      answer(reply, async () => {
+        const file = await OpenFile.open(host, split(path), flags);
+        handles.set(file.id, { file, flags });
+        return file.id;
+      }),
+    read: (_, handle, bytes, _length, offset, reply) => read(handle, bytes, offset).then(reply, fail(reply)),
+    write: (_, handle, bytes, _length, offset, reply) => write(handle, bytes, offset).then(reply, fail(reply)),
+    fsync: (_, _isDataOnly, handle, reply) => answer(reply, async () => void (await opened(handle).file.flush())),
+    release: (_, handle, reply) =>
+      answer(reply, async () => {
+        const { file } = opened(handle);
+        handles.delete(handle);
+        return void (await file.close());
+      }),
+    truncate: (path, sizeBytes, reply) =>
+      answer(reply, async () => void checkTruncation(split(path), await tree.stat(split(path)), sizeBytes)),
+    utimens: (_path, _accessedAt, _modifiedAt, reply) => reply(0),
+  };
+}
+
+export function startFuseNativeEngine({ directory, allowOther, root }: EngineRequest): Promise<RunningEngine> {
+  return Cleanup.onFailure(async (cleanup) => {
+    const tree = new Tree(root);
+    cleanup.add(() => tree.close());
+    cleanup.add(
+      await mountWithPackage(directory, `${helperOptions(allowOther)},direct_io,big_writes`, handlersFor(tree)),
+    );
+    const mount = await mountAt(directory);
+    cleanup.add(() => mount && detachMount(mount));
+    const ended = new Promise<'unmounted'>((resolve) => {
+      const check = async () => (await mountAt(directory))?.device !== mount?.device && resolve('unmounted');
+      const timer = setInterval(() => check().catch(() => {}), WATCH_INTERVAL_MS);
+      cleanup.add(() => clearInterval(timer));
+    });
+    return { ended, stop: () => cleanup.run() };
+  });
+}

@@ -1,0 +1,71 @@
+import { realpath } from 'node:fs/promises';
+import { Cleanup } from '../../gateway/cleanup.js';
+import { log } from '../../gateway/log.js';
+import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
+import type { Gateway } from '../serve/gateway.js';
+import type { FuseEngine, RunningEngine } from './engine.js';
+import { exportsRoot } from './export-nodes.js';
+import { startFuseNativeEngine } from './fuse-native-engine.js';
+import { prepareMountPoint } from './mount-point.js';
+import { startNativeEngine } from './native-engine.js';
+import { VolumeAccess } from './volume-access.js';
+
+export interface MountOptions {
+  directory: string;
+  engine: FuseEngine;
+  allowOther: boolean;
+}
+
+export interface GatewayMount {
+  /** Call it before the gateway stops, even if the mount has `ended`. */
+  unmount(): Promise<void>;
+  /** Resolves if the tree is unmounted from outside. */
+  ended: Promise<void>;
+}
+
+function startEngine(gateway: Gateway, { directory, engine, allowOther }: MountOptions): Promise<RunningEngine> {
+  if (engine === 'fuse-native') {
+    return startFuseNativeEngine({ directory, allowOther, root: exportsRoot(new VolumeAccess(gateway, undefined)) });
+  }
+  const worker = gateway.volumes.open[0]?.worker ?? gateway.workers.leastLoaded();
+  return startNativeEngine({ directory, allowOther, worker, root: exportsRoot(new VolumeAccess(gateway, worker)) });
+}
+
+/** Listing such a pool would list the mount, which would list the pool. */
+async function checkNotExported({ catalog }: Gateway, directory: string): Promise<void> {
+  for (const { source } of catalog.configs) {
+    if (source.kind !== 'pool' || source.pool.backend !== 'dir') continue;
+    if ((await realpath(source.pool.path).catch(() => undefined)) !== directory) continue;
+    throw new BlockgateError(Errno.EINVAL, `${directory} is the pool to be mounted`, 'Mount it on another folder');
+  }
+}
+
+/** Shows the exports of a gateway as a tree of files. If the engine's worker crashes, the tree is mounted anew. */
+export function mountGateway(gateway: Gateway, options: MountOptions): Promise<GatewayMount> {
+  return Cleanup.onFailure(async (cleanup) => {
+    const directory = await prepareMountPoint(options.directory, cleanup);
+    await checkNotExported(gateway, directory);
+    let running = startEngine(gateway, { ...options, directory });
+    let isUnmounting = false;
+    cleanup.add(async () => {
+      isUnmounting = true;
+      await (await running.catch(() => undefined))?.stop();
+    });
+    await running;
+    log.info(`mounted on ${directory}`);
+
+    const supervise = async () => {
+      for (let engine = await running; (await engine.ended) === 'crashed' && !isUnmounting; engine = await running) {
+        log.error(`mounting ${directory} again after a crash; the files that were open in it have failed`);
+        running = engine.stop().then(() => startEngine(gateway, { ...options, directory }));
+      }
+    };
+    const ended = new Promise<void>((resolve) => {
+      void supervise()
+        .catch((error) => log.error(messageOf(error)))
+        .then(() => isUnmounting || resolve());
+    });
+    let unmounted: Promise<void> | undefined;
+    return { ended, unmount: () => (unmounted ??= cleanup.run()) };
+  });
+}

@@ -1,0 +1,121 @@
+/** How the tree borrows a gateway's volumes: briefly to look at one, or for as long as a file is open. */
+import { Cleanup } from '../../gateway/cleanup.js';
+import type { FileSource } from '../../gateway/fuse/file-tree.js';
+import type { VolumeLayout } from '../../gateway/fuse/volume-parts.js';
+import { createSocketPair } from '../../gateway/io/sockets.js';
+import { SocketTransport } from '../../gateway/io/transport.js';
+import { log } from '../../gateway/log.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import { Errno, systemError } from '../../native/errors.js';
+import { libc } from '../../native/libc.js';
+import type { Export, VolumePlan } from '../serve/catalog.js';
+import type { Gateway } from '../serve/gateway.js';
+import type { OpenVolume } from '../serve/open-volume.js';
+import type { OpenedNode, OpenRequest } from './tree.js';
+
+const ALLOCATION_CONTEXT_ID = 0;
+
+/** A volume in the tree. */
+export interface MountedVolume {
+  served: Export;
+  /** The export through which it is reached: another one for what lies in snapshots/. */
+  head: Export;
+}
+
+/** The mount has no client to name, so it cannot be the one writer of an export that admits only one. */
+export function mayWrite({ config, plan }: Export): boolean {
+  return (!plan.readOnly || plan.hasOverlay) && !config.readOnly && !config.singleWriter;
+}
+
+/** Serves a volume on a socket pair, for an engine on another thread. */
+function link(volume: OpenVolume, served: Export, readOnly: boolean, cleanup: Cleanup): FileSource {
+  const [fd, serverFd] = createSocketPair();
+  const session = { replyFormat: 'structured' as const, readOnly, contexts: [{ id: ALLOCATION_CONTEXT_ID }] };
+  const ended = volume.worker.rpc
+    .call('serveNbd', volume.id, volume.exportSpec(served), { fd: serverFd, session })
+    // A worker that has crashed hangs up on nobody.
+    .catch(() => new SocketTransport(serverFd).end());
+  cleanup.add(async () => {
+    new SocketTransport(fd).end();
+    await ended;
+    libc.close(fd);
+    libc.close(serverFd);
+  });
+  const { sizeBytes } = volume.facts;
+  return { kind: 'linked', fd, sizeBytes, readOnly, allocationContextId: ALLOCATION_CONTEXT_ID };
+}
+
+export class VolumeAccess {
+  readonly #reportedProblems = new WeakMap<OpenVolume, string[]>();
+
+  /** Volumes that are not open yet open on `worker`, so that a native engine there needs no link. */
+  constructor(
+    readonly gateway: Gateway,
+    private readonly worker: WorkerHandle | undefined,
+  ) {
+    // Each open file listens for reloads.
+    gateway.setMaxListeners(0);
+  }
+
+  /** `ls -l` must not take an image's lock, so a volume that nobody uses is opened just for reading. */
+  #planForLooking(plan: VolumePlan): VolumePlan {
+    const isHarmless = plan.readOnly && !plan.hasOverlay;
+    if (isHarmless || this.gateway.volumes.open.some((volume) => volume.plan.key === plan.key)) return plan;
+    return {
+      ...plan,
+      key: `look:${plan.key}`,
+      readOnly: true,
+      hasOverlay: false,
+      cacheMode: 'off',
+      ifLocked: 'refuse',
+    };
+  }
+
+  async look<Result>({ served }: MountedVolume, use: (volume: OpenVolume) => Promise<Result>): Promise<Result> {
+    const volume = await this.gateway.volumes.acquire(this.#planForLooking(served.plan), this.worker);
+    try {
+      await volume.refresh();
+      return await use(volume);
+    } finally {
+      volume.release();
+    }
+  }
+
+  /** Logs what is wrong with it, once. */
+  async layoutOf(volume: OpenVolume): Promise<VolumeLayout> {
+    const layout = await volume.worker.rpc.call('readLayout', volume.id);
+    const reported = this.#reportedProblems.get(volume) ?? [];
+    for (const problem of layout.problems) if (!reported.includes(problem)) log.warn(`${volume.label}: ${problem}`);
+    this.#reportedProblems.set(volume, layout.problems);
+    return layout;
+  }
+
+  /** The file is revoked when its volume closes, or a reload takes away what it was granted. */
+  open({ served, head }: MountedVolume, request: OpenRequest): Promise<OpenedNode> {
+    const { gateway } = this;
+    if (request.forWriting && !mayWrite(served)) throw systemError(Errno.EROFS, 'write to it');
+    return Cleanup.onFailure(async (cleanup) => {
+      const volume = await gateway.volumes.acquire(served.plan, this.worker);
+      volume.on('closing', request.revoke);
+      cleanup.add(() => volume.off('closing', request.revoke).release());
+      const measure = () => volume.refresh().then(() => volume.facts.sizeBytes);
+      await measure();
+
+      const review = () => {
+        const successor = gateway.catalog.successorOf(head);
+        if (successor === undefined || (request.forWriting && !mayWrite(successor))) request.revoke();
+        else volume.worker.rpc.notify('setLimits', volume.id, served.name, successor.config.limits);
+      };
+      gateway.on('reloaded', review);
+      cleanup.add(() => gateway.off('reloaded', review));
+      review();
+
+      const isWritable = mayWrite(served) && !volume.facts.readOnly;
+      const source: FileSource =
+        volume.worker === request.worker
+          ? { kind: 'hosted', volumeId: volume.id, exportSpec: volume.exportSpec(served) }
+          : link(volume, served, !isWritable, cleanup);
+      return { source, isWritable, measure, release: () => cleanup.run() };
+    });
+  }
+}

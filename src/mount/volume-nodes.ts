@@ -1,0 +1,123 @@
+/** What the tree shows of one volume. Nothing is opened until a file's size or a folder's contents are asked for. */
+import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.js';
+import { Errno, systemError } from '../../native/errors.js';
+import { openPool } from '../pools/open-pool.js';
+import { isTemporary } from '../pools/temporary-names.js';
+import { formatSource, type VolumeSource } from '../source.js';
+import type { Children, DirectoryNode, FileNode, TreeNode } from './tree.js';
+import { type MountedVolume, mayWrite, type VolumeAccess } from './volume-access.js';
+
+function layoutOf(access: VolumeAccess, mounted: MountedVolume): Promise<VolumeLayout> {
+  return access.look(mounted, (volume) => access.layoutOf(volume));
+}
+
+export function diskFile(access: VolumeAccess, mounted: MountedVolume): FileNode {
+  return {
+    kind: 'file',
+    stat: () =>
+      access.look(mounted, async ({ facts }) => ({ sizeBytes: facts.sizeBytes, isWritable: mayWrite(mounted.served) })),
+    open: (request) => access.open(mounted, request),
+  };
+}
+
+/** Where a part lies in the folder of its volume. */
+export function pathOfPart(part: VolumePart): string {
+  return part.kind === 'partition' ? `partitions/${part.number}` : `lvm/${part.group}/${part.name}`;
+}
+
+export function partFile(access: VolumeAccess, mounted: MountedVolume, listed: VolumePart): FileNode {
+  const isWritable = listed.kind === 'partition' && mayWrite(mounted.served);
+  return {
+    kind: 'file',
+    stat: async () => ({ sizeBytes: listed.length, isWritable }),
+    async open(request) {
+      // The table may have changed since the listing, and a write must not go to where the partition was.
+      const { partitions, logicalVolumes } = await layoutOf(access, mounted);
+      const part = [...partitions, ...logicalVolumes].find((each) => pathOfPart(each) === pathOfPart(listed));
+      if (part === undefined) throw systemError(Errno.ENOENT, 'find it');
+      const opened = await access.open(mounted, request);
+      return { ...opened, part, isWritable: isWritable && opened.isWritable };
+    },
+  };
+}
+
+function infoFile(access: VolumeAccess, mounted: MountedVolume): FileNode {
+  const { served } = mounted;
+  const contents = () =>
+    access.look(mounted, async (volume) => {
+      const { partitions, logicalVolumes, problems } = await access.layoutOf(volume);
+      const info = {
+        name: served.name,
+        source: formatSource(served.plan.source),
+        sizeBytes: volume.facts.sizeBytes,
+        readOnly: !mayWrite(served),
+        partitions: partitions.map(({ number, offset, length }) => ({ number, offset, sizeBytes: length })),
+        logicalVolumes: logicalVolumes.map(({ group, name, length }) => ({ group, name, sizeBytes: length })),
+        problems,
+      };
+      return new TextEncoder().encode(`${JSON.stringify(info, undefined, 2)}\n`);
+    });
+  return {
+    kind: 'file',
+    stat: async () => ({ sizeBytes: (await contents()).length, isWritable: false }),
+    open: async () => ({ source: { kind: 'bytes', bytes: await contents() }, isWritable: false }),
+  };
+}
+
+async function partitionFiles(access: VolumeAccess, mounted: MountedVolume): Promise<Children> {
+  const { partitions } = await layoutOf(access, mounted);
+  return new Map(partitions.map((part) => [String(part.number), partFile(access, mounted, part)]));
+}
+
+async function groupFolders(access: VolumeAccess, mounted: MountedVolume): Promise<Children> {
+  const groups = new Set((await layoutOf(access, mounted)).logicalVolumes.map(({ group }) => group));
+  const filesOf = async (group: string) => {
+    const members = (await layoutOf(access, mounted)).logicalVolumes.filter((part) => part.group === group);
+    return new Map(members.map((part) => [part.name, partFile(access, mounted, part)]));
+  };
+  return new Map([...groups].map((group) => [group, folder(() => filesOf(group))]));
+}
+
+async function snapshotFolders(access: VolumeAccess, { head }: MountedVolume, source: VolumeSource): Promise<Children> {
+  const config = { ...head.config, hasOverlay: false };
+  const folderOf = (snapshot: string) =>
+    new VolumeDirectory(access, () => ({
+      served: access.gateway.catalog.exportOf(config, `${head.name}@${snapshot}`, { ...source, snapshot }),
+      head,
+    }));
+  const snapshots = await openPool(source.pool).snapshots(source.volume);
+  return new Map(snapshots.filter(({ name }) => !isTemporary(name)).map(({ name }) => [name, folderOf(name)]));
+}
+
+function folder(discover: () => Promise<Children>): DirectoryNode {
+  return { kind: 'directory', discover };
+}
+
+export class VolumeDirectory implements DirectoryNode {
+  readonly kind = 'directory';
+
+  /** `describe` is put off, so that listing a pool costs next to nothing per volume. */
+  constructor(
+    private readonly access: VolumeAccess,
+    private readonly describe: () => MountedVolume,
+  ) {}
+
+  fixed(): Children {
+    const { access } = this;
+    const mounted = this.describe();
+    const { source } = mounted.served.plan;
+    const children = new Map<string, TreeNode>([
+      ['disk', diskFile(access, mounted)],
+      ['info.json', infoFile(access, mounted)],
+      ['partitions', folder(() => partitionFiles(access, mounted))],
+      ['lvm', folder(() => groupFolders(access, mounted))],
+    ]);
+    if (source.kind === 'volume' && source.snapshot === undefined && source.pool.backend !== 'dir') {
+      children.set(
+        'snapshots',
+        folder(() => snapshotFolders(access, mounted, source)),
+      );
+    }
+    return children;
+  }
+}
