@@ -1,0 +1,69 @@
+/** Telling what filesystem a file holds, and mounting it so that nothing outside that file is touched. */
+import { log } from '../../gateway/log.js';
+import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
+import { runTool } from '../pools/tool.js';
+
+export interface Filesystem {
+  /** As blkid names it, such as `ext4`, `swap` or `crypto_LUKS`. */
+  type: string;
+  isMountable: boolean;
+  hasExternalJournal: boolean;
+}
+
+interface MountRule {
+  driver?: string;
+  options?: string;
+  /** Skips the replay of the journal. */
+  withoutReplay?: string;
+}
+
+/** The superblock could otherwise ask for a panic at the first error. */
+const EXT: MountRule = { options: 'errors=remount-ro', withoutReplay: 'noload' };
+const RULES: Record<string, MountRule> = {
+  ext2: { options: 'errors=remount-ro' },
+  ext3: EXT,
+  ext4: EXT,
+  xfs: { options: 'nouuid', withoutReplay: 'norecovery' },
+  btrfs: { withoutReplay: 'rescue=nologreplay' },
+  ntfs: { driver: 'ntfs3' },
+};
+/** `num_devices` in the first superblock. */
+const BTRFS_DEVICE_COUNT_AT = 0x10088;
+
+/** Undefined if the file has no signature, or several that contradict each other. */
+export async function identify(file: string): Promise<Filesystem | undefined> {
+  const report = await runTool('blkid', '--probe', '--output', 'export', file).catch((error) =>
+    errnoOf(error) === Errno.ENOSYS ? Promise.reject(error) : '',
+  );
+  const field = (name: string) => new RegExp(`^${name}=([\\w.-]+)$`, 'm').exec(report)?.[1];
+  const type = field('TYPE');
+  if (type === undefined) return undefined;
+  return { type, isMountable: field('USAGE') === 'filesystem', hasExternalJournal: field('EXT_JOURNAL') !== undefined };
+}
+
+/** The kernel would complete such a filesystem with the host's devices, and replay its log onto them. */
+export async function checkSelfContained(file: string, { type }: Filesystem): Promise<void> {
+  if (type !== 'btrfs') return;
+  // Another process reads it: this one must never wait for its own mount.
+  const count = await runTool('od', '-An', '-tu8', '-N8', `-j${BTRFS_DEVICE_COUNT_AT}`, file);
+  if (Number(count) !== 1) throw new BlockgateError(Errno.ENOTSUP, `it spans ${Number(count)} devices`);
+}
+
+/** Read-only, but on a writable device, so that the kernel replays a dirty journal. */
+export async function mountFilesystem(device: string, directory: string, filesystem: Filesystem): Promise<void> {
+  const { driver = filesystem.type, options, withoutReplay } = RULES[filesystem.type] ?? {};
+  const mount = (extra?: string) => {
+    const all = ['ro,nosuid,nodev', options, extra].filter(Boolean).join(',');
+    return runTool('mount', '--internal-only', '-t', driver, '-o', all, '--source', device, '--target', directory);
+  };
+  // An external journal is found by its device number, which on this host is the original's journal.
+  const obstacle = filesystem.hasExternalJournal
+    ? 'it is on another device'
+    : await mount().then(
+        () => undefined,
+        (error) => (withoutReplay === undefined ? Promise.reject(error) : messageOf(error)),
+      );
+  if (obstacle === undefined) return;
+  await mount(withoutReplay);
+  log.warn(`${directory} may lack its latest changes, since its journal was not replayed: ${obstacle}`);
+}
