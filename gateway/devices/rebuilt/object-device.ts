@@ -1,0 +1,59 @@
+import { BlockgateError, Errno } from '../../../native/errors.js';
+import type { Address } from '../../../native/ffi.js';
+import { libc } from '../../../native/libc.js';
+import { Cleanup } from '../../cleanup.js';
+import type { BlockDevice, Completion } from '../../device.js';
+import { completeWith } from '../../device-io.js';
+import { BaseDevice } from '../base.js';
+import type { PoolPlace } from './address.js';
+import type { ObjectStore } from './object-store.js';
+import { Stores } from './stores.js';
+
+export interface ObjectSpec {
+  kind: 'object';
+  place: PoolPlace;
+  name: string;
+  snapshotId: number | undefined;
+}
+
+/** One RADOS object. */
+class ObjectDevice extends BaseDevice {
+  sizeBytes = 0;
+
+  constructor(
+    private readonly name: string,
+    private readonly store: ObjectStore,
+    private readonly stores: Stores,
+  ) {
+    super();
+  }
+
+  read(offset: number, length: number, address: Address, done: Completion): void {
+    const reading = this.store.read(this.name, offset, length, address).then((readBytes) => {
+      if (readBytes === undefined) throw new BlockgateError(Errno.EIO, `${this.name} has been removed`);
+      // It was cut short after it was opened, which to the image means zeroes.
+      libc.memset(address + readBytes, 0, length - readBytes);
+    });
+    completeWith(reading, done);
+  }
+
+  override async refresh(): Promise<void> {
+    const facts = await this.store.stat(this.name);
+    if (facts === undefined) throw new BlockgateError(Errno.ENOENT, `there is no object ${this.name}`);
+    this.sizeBytes = facts.sizeBytes;
+  }
+
+  override close(): Promise<void> {
+    return this.stores.close();
+  }
+}
+
+export function openObject({ place, name, snapshotId }: ObjectSpec): Promise<BlockDevice> {
+  return Cleanup.onFailure(async (cleanup) => {
+    const stores = new Stores();
+    cleanup.add(() => stores.close());
+    const device = new ObjectDevice(name, await stores.open(place, snapshotId), stores);
+    await device.refresh();
+    return device;
+  });
+}

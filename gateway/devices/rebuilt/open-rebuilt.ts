@@ -1,0 +1,26 @@
+import { Cleanup } from '../../cleanup.js';
+import type { BlockDevice } from '../../device.js';
+import { formatAddress, type ImageAddress } from './address.js';
+import { DamageMap } from './damage-map.js';
+import { type ChainHints, openImage } from './image-chain.js';
+import { RebuiltDevice } from './rebuilt-device.js';
+import { Stores } from './stores.js';
+
+export interface RebuiltSpec {
+  kind: 'rebuilt';
+  address: ImageAddress;
+  hints: ChainHints;
+  /** Asks for salvage, and names the file that records the damage. */
+  damageMapPath?: string | undefined;
+}
+
+/** Opens an image from its objects, without librbd. It never writes, watches or locks. */
+export function openRebuilt({ address, hints, damageMapPath }: RebuiltSpec): Promise<BlockDevice> {
+  return Cleanup.onFailure(async (cleanup) => {
+    const damageMap =
+      damageMapPath === undefined ? undefined : await DamageMap.open(damageMapPath, formatAddress(address));
+    const stores = new Stores(damageMap !== undefined);
+    cleanup.add(() => stores.close());
+    return new RebuiltDevice(await openImage(stores, address, hints), stores, damageMap);
+  });
+}
