@@ -14,6 +14,8 @@ export interface AttachOptions {
 /** A volume made ready for opening, such as an activated LV. */
 export interface Attachment {
   spec: DeviceSpec;
+  /** The smallest aligned range that zeroing can free. Absent if zeroing frees nothing. */
+  holeBytes?: number | undefined;
   /** Puts things back as they were. Call it after the device is closed. */
   release(): Promise<void>;
   /** What the backend knows of why I/O fails, such as a full thin pool. */

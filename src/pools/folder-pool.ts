@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { offThreadOrErrno } from '../../native/ffi.js';
 import { Fallocate, libc } from '../../native/libc.js';
+import { PAGE_BYTES } from '../../native/memory.js';
 import type { PoolRef } from '../source.js';
 import { type Attachment, type AttachOptions, useAttachment } from './attachment.js';
 import { fullness, type Health, healthFrom } from './health.js';
@@ -107,7 +108,8 @@ export class FolderPool implements Pool {
     });
   }
 
-  async info({ volume }: Member): Promise<VolumeInfo> {
+  async info({ volume, snapshot }: Member): Promise<VolumeInfo> {
+    if (snapshot !== undefined) return noSnapshots();
     const stats = await this.#stat(volume);
     if (stats.isFile()) return fileInfo(volume, stats);
     const sizeBytes = await useAttachment(
@@ -127,7 +129,11 @@ export class FolderPool implements Pool {
 
   async attach({ volume, snapshot }: Member, { readOnly, direct }: AttachOptions): Promise<Attachment> {
     if (snapshot !== undefined) return noSnapshots();
-    return { spec: { kind: 'local', path: join(this.ref.path, volume), readOnly, direct }, release: async () => {} };
+    return {
+      spec: { kind: 'local', path: join(this.ref.path, volume), readOnly, direct },
+      holeBytes: PAGE_BYTES,
+      release: async () => {},
+    };
   }
 
   async create(volume: string, sizeBytes: number, { thick }: CreateOptions): Promise<void> {

@@ -1,6 +1,6 @@
 /** Who on this host uses a file or block device. */
 import { constants } from 'node:fs';
-import { open, readdir, readFile, realpath, stat } from 'node:fs/promises';
+import { open, readdir, readFile, readlink, realpath, stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeHolders } from '../../gateway/devices/local/holders.js';
 import { Errno, errnoOf, systemError } from '../../native/errors.js';
@@ -16,6 +16,20 @@ async function loopDevicesOn(path: string): Promise<string[]> {
     if (!name.startsWith('loop')) continue;
     const backing = await readFile(`/sys/block/${name}/loop/backing_file`, 'utf8').catch(() => '');
     if (backing === `${target}\n`) phrases.push(`it backs /dev/${name}`);
+  }
+  return phrases;
+}
+
+/** Links are read and not followed, since following one into a stalled mount would never return. */
+async function processesWith(path: string): Promise<string[]> {
+  const target = await realpath(path);
+  const phrases: string[] = [];
+  for (const pid of (await readdir('/proc')).filter((entry) => /^\d+$/.test(entry))) {
+    const descriptors = await readdir(`/proc/${pid}/fd`).catch(() => []);
+    const targets = await Promise.all(descriptors.map((fd) => readlink(`/proc/${pid}/fd/${fd}`).catch(() => '')));
+    if (!targets.includes(target)) continue;
+    const name = await readFile(`/proc/${pid}/comm`, 'utf8').catch(() => '?');
+    phrases.push(`process ${pid} (${name.trim()}) has it open`);
   }
   return phrases;
 }
@@ -38,10 +52,14 @@ async function claimsOn(path: string, isBlockDevice: boolean): Promise<string[]>
   }
 }
 
-/** Sees mounts, stacked devices and whoever claims or locks it, but not a program that merely has it open. */
+/** Of another user's or container's processes, it sees only those that claim or lock it. */
 export async function localUsers(path: string): Promise<string[]> {
   const stats = await stat(path, { bigint: true });
-  const holders = [...(stats.isBlockDevice() ? await describeHolders(stats.rdev) : []), ...(await loopDevicesOn(path))];
+  const holders = [
+    ...(stats.isBlockDevice() ? await describeHolders(stats.rdev) : []),
+    ...(await loopDevicesOn(path)),
+    ...(await processesWith(path)),
+  ];
   return holders.length > 0 ? holders : claimsOn(path, stats.isBlockDevice());
 }
 

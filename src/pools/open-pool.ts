@@ -1,8 +1,9 @@
-import { BlockgateError, Errno } from '../../native/errors.js';
 import type { PoolRef } from '../source.js';
 import { FolderPool } from './folder-pool.js';
+import { LvmPool } from './lvm/lvm-pool.js';
 import type { Pool } from './pool.js';
 import { RbdPool } from './rbd/rbd-pool.js';
+import { ZfsPool } from './zfs/zfs-pool.js';
 
 /** The driver for a pool. It touches nothing until it is asked something, and needs no closing. */
 export function openPool(ref: PoolRef): Pool {
@@ -11,7 +12,9 @@ export function openPool(ref: PoolRef): Pool {
       return new FolderPool(ref);
     case 'rbd':
       return new RbdPool(ref);
-    default:
-      throw new BlockgateError(Errno.ENOTSUP, `${ref.backend}: sources are not supported`);
+    case 'lvm':
+      return new LvmPool(ref);
+    case 'zfs':
+      return new ZfsPool(ref);
   }
 }

@@ -3,7 +3,7 @@ import type { Range } from '../../gateway/device.js';
 import type { PoolRef } from '../source.js';
 import type { Attachment, AttachOptions } from './attachment.js';
 import type { Health } from './health.js';
-import type { Work } from './zeroing.js';
+import type { Work } from './work.js';
 
 export type { Health, HealthStatus } from './health.js';
 

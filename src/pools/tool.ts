@@ -2,6 +2,7 @@
 import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { KIB, MIB } from '../../native/memory.js';
 
@@ -9,6 +10,8 @@ export type CommandLine = readonly [program: string, ...args: string[]];
 
 const MAX_OUTPUT_BYTES = 256 * MIB;
 const MAX_COMPLAINT_BYTES = 4 * KIB;
+const BUSY_RETRIES = 10;
+const BUSY_RETRY_MS = 300;
 
 const PACKAGES: Record<string, string> = {
   lvm: 'lvm2',
@@ -107,4 +110,16 @@ export async function runTool(...command: CommandLine): Promise<string> {
   if (outputBytes > MAX_OUTPUT_BYTES) throw new BlockgateError(Errno.EFBIG, `${command[0]} printed too much`);
   if (error !== undefined) throw error;
   return Buffer.concat(chunks).toString();
+}
+
+/** Tries again for a few seconds while `attempt` fails with EBUSY, as when udev is looking into a device. */
+export async function retryWhileBusy<Result>(attempt: () => Promise<Result>): Promise<Result> {
+  for (let retries = BUSY_RETRIES; ; retries--) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (retries === 0 || errnoOf(error) !== Errno.EBUSY) throw error;
+    }
+    await sleep(BUSY_RETRY_MS);
+  }
 }

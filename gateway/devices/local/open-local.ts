@@ -13,6 +13,7 @@ import { OrderedWrites } from '../ordered-writes.js';
 import { describeHolders, hasWriteZeroes } from './holders.js';
 import { LocalDevice } from './local-device.js';
 import { BlockDeviceSpace, FileSpace } from './space.js';
+import { ThinDevice, type ThinVolume } from './thin-device.js';
 
 export interface LocalSpec {
   kind: 'local';
@@ -21,7 +22,8 @@ export interface LocalSpec {
   /** Bypass the kernel's cache, with O_DIRECT. */
   direct?: boolean | undefined;
   /** For a thin block device: discarded, aligned units of this size read as zeroes. */
-  zeroingDiscardBytes?: number;
+  zeroingDiscardBytes?: number | undefined;
+  thin?: ThinVolume | undefined;
 }
 
 /** Lock bytes beyond any data. Every user shares the first; the one writer owns the second. */
@@ -142,5 +144,8 @@ export async function openLocal(spec: LocalSpec): Promise<BlockDevice> {
       throw errnoOf(error) === Errno.EINVAL ? directAlignmentError(spec.path) : error;
     });
   }
-  return spec.readOnly ? device : new OrderedWrites(device, Math.max(opened.space.unitBytes, PAGE_BYTES));
+  const mapped = spec.thin
+    ? new ThinDevice(device, spec.thin, { fd, freesChunks: !!spec.zeroingDiscardBytes })
+    : device;
+  return spec.readOnly ? mapped : new OrderedWrites(mapped, Math.max(opened.space.unitBytes, PAGE_BYTES));
 }

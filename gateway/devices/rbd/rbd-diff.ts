@@ -1,3 +1,4 @@
+import { Errno } from '../../../native/errors.js';
 import { type Out, withCallback } from '../../../native/ffi.js';
 import { librbd, RbdFeature } from '../../../native/librbd.js';
 import { librbdAdmin, RBD_FAST_DIFF_INVALID } from '../../../native/librbd-admin.js';
@@ -29,24 +30,19 @@ async function iterate(image: RbdImage, range: Range, query: DiffQuery): Promise
   return found;
 }
 
-/** The parts of a range that may hold data, the parent's included. Precise to the object, or to the object set of a striped image. */
-export async function diffRanges(image: RbdImage, range: Range, since?: string, whole = true): Promise<Range[]> {
+/**
+ * The parts of a range that may hold data, the parent's included. Precise to the object, or to the object set
+ * of a striped image.
+ */
+export async function diffRanges(image: RbdImage, range: Range): Promise<Range[]> {
   const { objectBytes, stripeCount } = await image.layout();
   // Some releases misplace extents when the start is unaligned or the image is striped; but never
   // outside the object set.
   const setBytes = objectBytes * stripeCount;
   const asked = widenRange(range, setBytes);
   const length = Math.min(asked.length, (await image.sizeBytes()) - asked.offset);
-  const found = await iterate(
-    image,
-    { offset: asked.offset, length },
-    { since, includesParent: true, wholeObjects: whole },
-  );
-  return clipRanges(
-    mergeRanges(found.map((each) => (whole ? widenRange(each, setBytes) : each))),
-    range.offset,
-    range.length,
-  );
+  const found = await iterate(image, { offset: asked.offset, length }, { includesParent: true, wholeObjects: true });
+  return clipRanges(mergeRanges(found.map((each) => widenRange(each, setBytes))), range.offset, range.length);
 }
 
 /** The size of the image's own objects, as `rbd du` counts it. Undefined if that would take asking about each. */
@@ -59,6 +55,27 @@ export async function allocatedBytes(image: RbdImage): Promise<number | undefine
   return objects.reduce((sum, { length }) => sum + length, 0);
 }
 
+/** How much of the image shows its parent where it has no objects. */
+async function parentOverlapBytes(image: RbdImage): Promise<number> {
+  const overlap: Out<number> = [0];
+  const result = await image.call(librbdAdmin().overlap, overlap);
+  if (result !== -Errno.ENOENT) cephResult(result, `read the parent overlap of ${image.label}`);
+  return Number(overlap[0]);
+}
+
+/**
+ * Covers all that was written or discarded between two snapshots of an image.
+ *
+ * The object maps cannot tell: after a rollback they call objects clean that it changed. So the OSDs are asked,
+ * about each object where either snapshot may hold data. They in turn know nothing of the parent's data, which
+ * a clone loses for good when it shrinks.
+ */
 export async function changedRanges(older: RbdImage, newer: RbdImage): Promise<Range[]> {
-  return diffRanges(newer, { offset: 0, length: await newer.sizeBytes() }, older.name.snapshot);
+  const whole = { offset: 0, length: await newer.sizeBytes() };
+  const mayDiffer = mergeRanges([...(await diffRanges(older, whole)), ...(await diffRanges(newer, whole))]);
+  const overlaps = [await parentOverlapBytes(older), await parentOverlapBytes(newer)];
+  const changes = [clipRanges(mayDiffer, Math.min(...overlaps), Math.max(...overlaps) - Math.min(...overlaps))];
+  const query = { since: older.name.snapshot, includesParent: true, wholeObjects: false };
+  for (const range of mayDiffer) changes.push(await iterate(newer, range, query));
+  return changes.flat();
 }

@@ -22,7 +22,7 @@ import { type Health, healthFrom } from '../health.js';
 import type { CreateOptions, Member, Pool, PoolSpace, Snapshot, SnapshotInfo, VolumeInfo } from '../pool.js';
 import { alreadyExists, badName, memberLabel, notFound, poolLabel } from '../refusals.js';
 import { temporaryName } from '../temporary-names.js';
-import { type Work, zeroRange } from '../zeroing.js';
+import { type Work, zeroRange } from '../work.js';
 import { clusterFindings, poolSpace, rbdPoolNames } from './cluster-reports.js';
 import { layoutOptions, withImageOptions } from './image-options.js';
 import {
@@ -38,6 +38,7 @@ import { isSnapshotInUse, markSnapshotInUse } from './snapshot-use.js';
 type RbdRef = Extract<PoolRef, { backend: 'rbd' }>;
 
 const MAX_NAME_BYTES = 1024;
+const DISCARD_GRANULARITY_BYTES = 65536;
 const IMAGES_AT_ONCE = 8;
 const HELD_ELSEWHERE = { [Errno.EROFS]: 'Another client holds its lock: see `rbd status`' };
 
@@ -226,6 +227,7 @@ export class RbdPool implements Pool {
       snapshot === undefined ? undefined : await withClient(ceph, (client) => markSnapshotInUse(client, label));
     return {
       spec: { kind: 'rbd', ceph, pool, namespace, image, snapshot, readOnly, fencing },
+      holeBytes: DISCARD_GRANULARITY_BYTES,
       release: async () => unmark?.(),
     };
   }

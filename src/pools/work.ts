@@ -1,6 +1,7 @@
 import { type BlockDevice, type Range, ZeroFlag } from '../../gateway/device.js';
 import { completed } from '../../gateway/device-io.js';
 import { MIB } from '../../native/memory.js';
+import { throwIfInterrupted } from '../copy/transfer.js';
 
 const STEP_BYTES = 64 * MIB;
 
@@ -14,7 +15,7 @@ export interface Work {
 export async function zeroRange(device: BlockDevice, range: Range, space: 'keep' | 'free', work: Work): Promise<void> {
   const flags = space === 'keep' ? ZeroFlag.KEEP_ALLOCATED : 0;
   for (let doneBytes = 0; doneBytes < range.length; ) {
-    work.signal?.throwIfAborted();
+    throwIfInterrupted(work.signal);
     const [at, length] = [range.offset + doneBytes, Math.min(STEP_BYTES, range.length - doneBytes)];
     await completed(`zero ${length} bytes at ${at}`, (done) => device.zero(at, length, flags, done));
     doneBytes += length;

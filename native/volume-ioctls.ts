@@ -1,0 +1,41 @@
+/** What the kernel's device mapper and ZFS say about their block devices. */
+import { open } from 'node:fs/promises';
+import { systemError } from './errors.js';
+import { offThreadOrErrno, stringIn } from './ffi.js';
+import { libc } from './libc.js';
+
+const DM_TABLE_STATUS = 0xc138fd0c;
+const DM_INTERFACE_VERSION = 4;
+const DmFlag = { STATUS_TABLE: 1 << 4, NO_FLUSH: 1 << 11 } as const;
+/** Where the fields of `struct dm_ioctl` and `struct dm_target_spec` are. */
+const DmRequest = { BYTES: 312, DATA_SIZE: 12, DATA_START: 16, FLAGS: 28, DEVICE: 40 } as const;
+const DmTarget = { BYTES: 40, TYPE: 24 } as const;
+const BLKZNAME = 0x8100127d;
+const ZFS_NAME_BYTES = 256;
+
+async function ioctlOn(path: string, request: number, argument: Buffer): Promise<void> {
+  const file = await open(path, 'r');
+  const result = await offThreadOrErrno(libc.ioctl, file.fd, request, argument).finally(() => file.close());
+  if (result < 0) throw systemError(-result, `query ${path}`);
+}
+
+/** The type and the parameters of the first target of the device MAJOR:MINOR, as `dmsetup` prints them. */
+export async function mapperTarget(device: string, report: 'table' | 'status'): Promise<string[]> {
+  const [major = 0n, minor = 0n] = device.split(':').map(BigInt);
+  const request = Buffer.alloc(4096);
+  request.writeUInt32LE(DM_INTERFACE_VERSION);
+  request.writeUInt32LE(request.length, DmRequest.DATA_SIZE);
+  request.writeUInt32LE(DmRequest.BYTES, DmRequest.DATA_START);
+  request.writeUInt32LE(report === 'table' ? DmFlag.STATUS_TABLE : DmFlag.NO_FLUSH, DmRequest.FLAGS);
+  request.writeBigUInt64LE((minor & 0xffn) | (major << 8n) | ((minor >> 8n) << 20n), DmRequest.DEVICE);
+  await ioctlOn('/dev/mapper/control', DM_TABLE_STATUS, request);
+  const target = request.subarray(request.readUInt32LE(DmRequest.DATA_START));
+  return [stringIn(target.subarray(DmTarget.TYPE)), ...stringIn(target.subarray(DmTarget.BYTES)).trim().split(' ')];
+}
+
+/** The dataset behind a zvol's device. Rejects for any other device. */
+export async function zvolNameOf(path: string): Promise<string> {
+  const name = Buffer.alloc(ZFS_NAME_BYTES);
+  await ioctlOn(path, BLKZNAME, name);
+  return stringIn(name);
+}

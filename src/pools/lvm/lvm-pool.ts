@@ -1,0 +1,297 @@
+/**
+ * The LVs of a volume group. To LVM a snapshot is an LV like any other, so `LV@SNAP` is the LV named SNAP whose
+ * origin is LV; or, since two volumes may want the same name for a snapshot, the one named `LV+SNAP`.
+ */
+import type { Range } from '../../../gateway/device.js';
+import { log } from '../../../gateway/log.js';
+import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
+import { alignUp } from '../../../native/memory.js';
+import type { PoolRef } from '../../source.js';
+import type { Attachment, AttachOptions } from '../attachment.js';
+import { type Finding, type Health, healthFrom } from '../health.js';
+import { lastingUsers, localUsers } from '../local-users.js';
+import type {
+  CreateOptions,
+  Member,
+  Pool,
+  PoolSpace,
+  Snapshot,
+  SnapshotInfo,
+  SnapshotOptions,
+  VolumeInfo,
+} from '../pool.js';
+import { alreadyExists, memberLabel, notFound, poolLabel } from '../refusals.js';
+import { runTool } from '../tool.js';
+import type { Work } from '../work.js';
+import { attachLv } from './attach-lv.js';
+import { createLv, resizeLv } from './lv-space.js';
+import { CLONE_TAG, checkLvmName, isLvName, type LogicalVolume, reportGroups, TAKEN_TAG } from './lvm-report.js';
+import { findingsOf, problemOf, refuseOverflowed } from './lvm-trouble.js';
+import { differingRanges, thinTargetOf } from './thin-metadata.js';
+import { VolumeGroup } from './volume-group.js';
+
+const longName = ({ volume, snapshot }: Snapshot) => `${volume}+${snapshot}`;
+
+function asSnapshot({ name, origin, isClone, isUsable }: LogicalVolume): Snapshot | undefined {
+  if (origin === undefined || isClone || !isUsable) return undefined;
+  return { volume: origin, snapshot: (name.startsWith(`${origin}+`) && name.slice(origin.length + 1)) || name };
+}
+
+/** A thin snapshot that is writable and activates like any LV is in use as a volume as well. */
+function isVolume(lv: LogicalVolume): boolean {
+  const standsAlone = lv.type === 'thin' && !lv.isReadOnly && !lv.skipsActivation;
+  return lv.isUsable && (asSnapshot(lv) === undefined || standsAlone);
+}
+
+function usedBytes({ ownBytes, dataPercent }: LogicalVolume): number | undefined {
+  return dataPercent === undefined ? undefined : Math.round((ownBytes * dataPercent) / 100);
+}
+
+export async function findVolumeGroups(): Promise<PoolRef[]> {
+  return (await reportGroups()).map(({ name }) => ({ backend: 'lvm', group: name }));
+}
+
+export class LvmPool implements Pool {
+  readonly createOptions = ['thick', 'thinPool'] as const;
+  readonly #group: VolumeGroup;
+
+  constructor(readonly ref: Extract<PoolRef, { backend: 'lvm' }>) {
+    this.#group = new VolumeGroup(ref.group);
+  }
+
+  async space(): Promise<PoolSpace> {
+    const { sizeBytes, freeBytes } = await this.#group.describe();
+    const thinPools = (await this.#group.list())
+      .filter(({ type }) => type === 'thin-pool')
+      .map((lv) => {
+        const allocatedBytes = usedBytes(lv);
+        const availableBytes = allocatedBytes === undefined ? undefined : lv.sizeBytes - allocatedBytes;
+        return { name: lv.name, capacityBytes: lv.sizeBytes, allocatedBytes, availableBytes };
+      });
+    return { capacityBytes: sizeBytes, allocatedBytes: sizeBytes - freeBytes, availableBytes: freeBytes, thinPools };
+  }
+
+  health(): Promise<Health> {
+    return healthFrom(poolLabel(this.ref), async () => {
+      const { name, missingDisks } = await this.#group.describe();
+      const missing: Finding[] =
+        missingDisks > 0
+          ? [{ status: 'error', reason: `the volume group ${name} lacks ${missingDisks} of its disks` }]
+          : [];
+      return [...missing, ...(await this.#group.list()).flatMap((lv) => findingsOf(this.#group, lv))];
+    });
+  }
+
+  checkNames({ volume, snapshot }: Member): void {
+    this.#group.qualify(volume);
+    if (snapshot === undefined) return;
+    // A name that LVM reserves, such as snapshot1, is allowed in the long form.
+    if (!isLvName(snapshot)) checkLvmName(snapshot === '' ? '' : longName({ volume, snapshot }), 'an LV');
+  }
+
+  /** The names that a snapshot's LV may have, the preferred one first. */
+  #lvNamesFor(member: Snapshot): string[] {
+    const looksLong = member.snapshot.startsWith(`${member.volume}+`);
+    return [...(looksLong ? [] : [member.snapshot]), longName(member)].filter(isLvName);
+  }
+
+  async #find(member: Member): Promise<LogicalVolume | undefined> {
+    this.checkNames(member);
+    const { volume, snapshot } = member;
+    if (snapshot === undefined) return this.#group.find(volume);
+    for (const name of this.#lvNamesFor({ volume, snapshot })) {
+      const lv = await this.#group.find(name);
+      if (lv !== undefined && asSnapshot(lv)?.volume === volume) return lv;
+    }
+    return undefined;
+  }
+
+  async #get(member: Member): Promise<LogicalVolume> {
+    const lv = await this.#find(member);
+    if (lv === undefined) throw notFound(this.ref, member);
+    if (lv.isUsable) return lv;
+    const remedy = `See the volumes with \`blockgate vol list ${poolLabel(this.ref)}\``;
+    throw new BlockgateError(Errno.EINVAL, `${memberLabel(this.ref, member)} is a ${lv.type}, not a volume`, remedy);
+  }
+
+  async members(): Promise<Member[]> {
+    return (await this.#group.list()).flatMap((lv) =>
+      [isVolume(lv) ? { volume: lv.name } : [], asSnapshot(lv) ?? []].flat(),
+    );
+  }
+
+  async has(member: Member): Promise<boolean> {
+    const lv = await this.#find(member);
+    return lv !== undefined && (member.snapshot !== undefined || isVolume(lv));
+  }
+
+  #infoOf(name: string, lv: LogicalVolume, all: LogicalVolume[]): VolumeInfo {
+    const origin = lv.isClone ? all.find((each) => each.name === lv.origin) : undefined;
+    return {
+      name,
+      sizeBytes: lv.sizeBytes,
+      allocatedBytes: lv.type === 'thin' ? usedBytes(lv) : lv.ownBytes,
+      isSparse: lv.type === 'thin',
+      parent: origin && memberLabel(this.ref, asSnapshot(origin) ?? { volume: origin.name }),
+      problem: problemOf(this.#group, lv, all),
+      details: {
+        type: `${lv.type} LV`,
+        lv: this.#group.qualify(lv.name),
+        thinPool: lv.thinPool,
+        active: lv.device !== undefined,
+      },
+    };
+  }
+
+  async volumes(): Promise<VolumeInfo[]> {
+    const all = await this.#group.list();
+    return all.filter(isVolume).map((lv) => this.#infoOf(lv.name, lv, all));
+  }
+
+  async info(member: Member): Promise<VolumeInfo> {
+    return this.#infoOf(member.volume, await this.#get(member), await this.#group.list());
+  }
+
+  async snapshots(volume: string): Promise<SnapshotInfo[]> {
+    this.checkNames({ volume });
+    const all = await this.#group.list();
+    if (!all.some(({ name }) => name === volume)) throw notFound(this.ref, { volume });
+    return all
+      .toSorted((a, b) => a.takenAtMs - b.takenAtMs || a.thinId - b.thinId)
+      .flatMap((lv) => {
+        const member = asSnapshot(lv);
+        if (member?.volume !== volume) return [];
+        const problem = lv.isOverflowed ? problemOf(this.#group, lv, all) : undefined;
+        return { name: member.snapshot, sizeBytes: lv.sizeBytes, createdAt: new Date(lv.takenAtMs), problem };
+      });
+  }
+
+  users(member: Member): Promise<string[]> {
+    return lastingUsers(async () => {
+      const { isOpen, path } = await this.#get(member);
+      if (!isOpen) return [];
+      const known = await localUsers(path);
+      return known.length > 0 ? known : ['a program has it open'];
+    });
+  }
+
+  /** Thin snapshots of a thin LV do not need it. Any other snapshot of a snapshot would be removed with it. */
+  async dependents(member: Member): Promise<string[]> {
+    if (member.snapshot === undefined) return [];
+    const { name } = await this.#get(member);
+    const dependents = (await this.#group.list()).filter((lv) => lv.origin === name && lv.type !== 'thin');
+    return dependents.map((lv) => memberLabel(this.ref, { volume: lv.name }));
+  }
+
+  async changedRanges(member: Snapshot, olderName: string): Promise<Range[]> {
+    const [older, newer] = [await this.#get({ ...member, snapshot: olderName }), await this.#get(member)];
+    const everything = (reason: string) => {
+      log.warn(`all of ${memberLabel(this.ref, member)} is reported as changed: ${reason}`);
+      return [{ offset: 0, length: newer.sizeBytes }];
+    };
+    if (newer.thinPool === undefined || newer.thinPool !== older.thinPool)
+      return everything('LVM tells what changed only between thin snapshots');
+    return this.#group.whileActive(newer, async ({ device = '' }) => {
+      const target = await thinTargetOf(device);
+      if (target === undefined) return everything('it has a snapshot that is not thin');
+      return differingRanges(target, older.thinId).catch((error) => everything(messageOf(error)));
+    });
+  }
+
+  async attach(member: Member, options: AttachOptions): Promise<Attachment> {
+    const readOnly = options.readOnly || member.snapshot !== undefined;
+    return attachLv(this.#group, await this.#get(member), { ...options, readOnly });
+  }
+
+  async create(volume: string, sizeBytes: number, options: CreateOptions, work: Work): Promise<void> {
+    this.checkNames({ volume });
+    await createLv(this.#group, volume, sizeBytes, options, work);
+  }
+
+  async clone(origin: Member, volume: string): Promise<boolean> {
+    this.checkNames({ volume });
+    const { type, name } = await this.#get(origin);
+    if (type !== 'thin') return false;
+    const asVolume = ['--permission', 'rw', '--setactivationskip', 'n', '--addtag', CLONE_TAG];
+    await runTool('lvm', 'lvcreate', '--snapshot', '--name', volume, ...asVolume, this.#group.qualify(name));
+    return true;
+  }
+
+  async rename(volume: string, newName: string): Promise<void> {
+    await runTool('lvm', 'lvrename', this.#group.qualify(volume), this.#group.qualify(newName)).catch((error) => {
+      throw /already exists/.test(messageOf(error)) ? alreadyExists(this.ref, { volume: newName }) : error;
+    });
+  }
+
+  async resize(volume: string, sizeBytes: number, work: Work): Promise<void> {
+    const lv = await this.#get({ volume });
+    if (lv.type === 'snapshot') {
+      throw new BlockgateError(
+        Errno.ENOTSUP,
+        `${memberLabel(this.ref, { volume })} is a snapshot, and has the size of its origin`,
+      );
+    }
+    await resizeLv(this.#group, lv, sizeBytes, work);
+  }
+
+  async remove(member: Member): Promise<void> {
+    await this.#group.remove((await this.#get(member)).name);
+  }
+
+  async createSnapshot(member: Snapshot, { reserveBytes }: SnapshotOptions): Promise<void> {
+    this.checkNames(member);
+    const origin = await this.#get({ volume: member.volume });
+    if (origin.type === 'thin' && reserveBytes !== undefined) {
+      throw new BlockgateError(
+        Errno.EINVAL,
+        'a thin snapshot takes its room from the thin pool',
+        'Leave out --reserve',
+      );
+    }
+    const taken = new Set((await this.#group.list()).map(({ name }) => name));
+    const names = this.#lvNamesFor(member);
+    const name = names.find((each) => !taken.has(each));
+    if (name === undefined) throw alreadyExists(this.ref, { volume: names.at(-1) ?? member.snapshot });
+    const room =
+      reserveBytes === undefined ? ['--extents', '100%ORIGIN'] : ['--size', `${alignUp(reserveBytes, 512)}b`];
+    await this.#takeSnapshot(
+      origin,
+      { name, isReadOnly: true, takenAtMs: Date.now() },
+      origin.type === 'thin' ? [] : room,
+    );
+  }
+
+  async #takeSnapshot(
+    origin: LogicalVolume,
+    like: Pick<LogicalVolume, 'name' | 'isReadOnly' | 'takenAtMs'>,
+    room: string[],
+  ) {
+    const traits = [
+      '--name',
+      like.name,
+      '--permission',
+      like.isReadOnly ? 'r' : 'rw',
+      '--addtag',
+      TAKEN_TAG + like.takenAtMs,
+    ];
+    await runTool('lvm', 'lvcreate', '--yes', '--snapshot', ...traits, ...room, this.#group.qualify(origin.name));
+  }
+
+  /** LVM's merge uses the snapshot up. The volume is then what the snapshot was, so it is taken again. */
+  async rollBack(member: Snapshot): Promise<void> {
+    await this.#group.whileActive(await this.#get({ volume: member.volume }), async (origin) => {
+      const snapshot = await this.#get(member);
+      refuseOverflowed(this.#group, snapshot);
+      await runTool('lvm', 'lvconvert', '--merge', '--interval', '1', this.#group.qualify(snapshot.name));
+      if ((await this.#group.find(snapshot.name)) !== undefined) {
+        const cause = `LVM has put off the rollback to ${memberLabel(this.ref, member)}, since something had it or the volume open`;
+        throw new BlockgateError(
+          Errno.EBUSY,
+          cause,
+          'It happens, and uses the snapshot up, when the volume is next activated',
+        );
+      }
+      await this.#takeSnapshot(origin, snapshot, snapshot.type === 'thin' ? [] : ['--size', `${snapshot.ownBytes}b`]);
+    });
+  }
+}

@@ -1,0 +1,152 @@
+/** LVM's own reports, and its rules for names. */
+
+import { badName } from '../refusals.js';
+import { runTool } from '../tool.js';
+
+/** Marks a thin snapshot that is a volume in its own right. */
+export const CLONE_TAG = 'blockgate-clone';
+/** Says when a snapshot was taken, in ms. LVM's own time is only to the second, and a rollback renews it. */
+export const TAKEN_TAG = 'blockgate-taken=';
+
+const MAX_NAME_LENGTH = 127;
+const RESERVED_IN_LV_NAMES =
+  /^(snapshot|pvmove)|_(tdata|tmeta|cdata|cmeta|corig|cpool|cvol|wcorig|mimage|mlog|rimage|rmeta|vdata|imeta|iorig|pmspare|vorigin)/;
+
+const LV_FIELDS = [
+  ...['lv_name', 'lv_attr', 'lv_size', 'lv_path', 'lv_dm_path', 'lv_kernel_major', 'lv_kernel_minor', 'lv_tags'],
+  ...['lv_time', 'lv_health_status', 'origin', 'origin_size', 'pool_lv', 'data_percent', 'metadata_percent'],
+  ...['segtype', 'thin_id', 'zero', 'stripes', 'stripe_size', 'seg_pe_ranges'],
+] as const;
+
+export interface LogicalVolume {
+  name: string;
+  /** False for a thin pool and its like, which cannot be opened. */
+  isUsable: boolean;
+  /** LVM's segment type, such as linear, thin or thin-pool; or `snapshot` for a snapshot that is not thin. */
+  type: string;
+  /** As whoever opens it sees it. */
+  sizeBytes: number;
+  /** As LVM counts it: for a snapshot that is not thin, its room for changes. */
+  ownBytes: number;
+  path: string;
+  /** MAJOR:MINOR, while it is active. */
+  device: string | undefined;
+  isOpen: boolean;
+  isReadOnly: boolean;
+  skipsActivation: boolean;
+  isOverflowed: boolean;
+  isClone: boolean;
+  health: string;
+  origin: string | undefined;
+  takenAtMs: number;
+  thinPool: string | undefined;
+  thinId: number;
+  zeroesNewChunks: boolean;
+  dataPercent: number | undefined;
+  metadataPercent: number | undefined;
+  stripes: number;
+  stripeBytes: number;
+  /** The physical extents, as PV:FIRST-LAST. */
+  extents: string[];
+}
+
+type NameKind = 'a volume group' | 'an LV';
+
+function brokenRule(name: string, what: NameKind): string | undefined {
+  if (!/^[\w+.][\w+.-]*$/.test(name) || name === '.' || name === '..' || name.length > MAX_NAME_LENGTH) {
+    return `Use up to ${MAX_NAME_LENGTH} letters, digits and "+_.-", and do not start with "-"`;
+  }
+  const reserved = what === 'an LV' ? RESERVED_IN_LV_NAMES.exec(name) : null;
+  return reserved === null ? undefined : `LVM keeps "${reserved[0]}" for itself`;
+}
+
+export function isLvName(name: string): boolean {
+  return brokenRule(name, 'an LV') === undefined;
+}
+
+export function checkLvmName(name: string, what: NameKind): void {
+  const rule = brokenRule(name, what);
+  if (rule !== undefined) throw badName(name, what, rule);
+}
+
+/** Reads a row at a time, since LVM may print advice in the middle of its JSON. */
+export function parseReport<Field extends string>(output: string, firstField: Field): Record<Field, string>[] {
+  const rows = output.split('\n').map((line) => line.trim().replace(/,$/, ''));
+  return rows.filter((row) => row.startsWith(`{"${firstField}":`)).map((row) => JSON.parse(row));
+}
+
+async function report<Field extends string>(command: string, fields: readonly [Field, ...Field[]], names: string[]) {
+  const format = [
+    '--reportformat',
+    'json',
+    '--units',
+    'b',
+    '--nosuffix',
+    '--binary',
+    '--config',
+    'report/time_format="%s"',
+  ];
+  return parseReport<Field>(
+    await runTool('lvm', command, ...format, '--options', fields.join(','), ...names),
+    fields[0],
+  );
+}
+
+function logicalVolumeOf(row: Record<(typeof LV_FIELDS)[number], string>): LogicalVolume {
+  const [kind = '', permission = '', , , state = '', open, , , , skip] = row.lv_attr;
+  const isThickSnapshot = kind.toLowerCase() === 's' && row.segtype !== 'thin';
+  const tags = row.lv_tags.split(',');
+  const percent = (text: string) => (text === '' ? undefined : Number(text));
+  return {
+    name: row.lv_name,
+    isUsable: row.lv_path !== '',
+    type: isThickSnapshot ? 'snapshot' : row.segtype,
+    sizeBytes: Number(isThickSnapshot ? row.origin_size : row.lv_size),
+    ownBytes: Number(row.lv_size),
+    path: row.lv_dm_path,
+    device: Number(row.lv_kernel_major) < 0 ? undefined : `${row.lv_kernel_major}:${row.lv_kernel_minor}`,
+    isOpen: open === 'o',
+    isReadOnly: permission.toLowerCase() === 'r',
+    skipsActivation: skip === 'k',
+    isOverflowed: isThickSnapshot && 'IS'.includes(state),
+    isClone: tags.includes(CLONE_TAG),
+    health: row.lv_health_status,
+    // A cached LV has an origin too: a hidden one, in brackets.
+    origin: /^[^[]/.test(row.origin) ? row.origin : undefined,
+    takenAtMs:
+      Number(tags.find((tag) => tag.startsWith(TAKEN_TAG))?.slice(TAKEN_TAG.length)) || Number(row.lv_time) * 1000,
+    thinPool: row.segtype === 'thin' ? row.pool_lv : undefined,
+    thinId: Number(row.thin_id),
+    zeroesNewChunks: row.zero === '1',
+    dataPercent: percent(row.data_percent),
+    metadataPercent: percent(row.metadata_percent),
+    stripes: Number(row.stripes),
+    stripeBytes: Number(row.stripe_size),
+    extents: row.seg_pe_ranges.split(/[ ,]/).filter(Boolean),
+  };
+}
+
+/** The LVs of `VG`, or the one that `VG/LV` names. */
+export async function reportVolumes(selection: string): Promise<LogicalVolume[]> {
+  const volumes = new Map<string, LogicalVolume>();
+  // There is a row for each segment. The last describes how the LV would grow.
+  for (const segment of (await report('lvs', LV_FIELDS, [selection])).map(logicalVolumeOf)) {
+    volumes.set(segment.name, {
+      ...segment,
+      extents: [...(volumes.get(segment.name)?.extents ?? []), ...segment.extents],
+    });
+  }
+  return [...volumes.values()];
+}
+
+/** The named volume groups, or all. */
+export async function reportGroups(...names: string[]) {
+  const rows = await report('vgs', ['vg_name', 'vg_size', 'vg_free', 'vg_extent_size', 'vg_missing_pv_count'], names);
+  return rows.map((row) => ({
+    name: row.vg_name,
+    sizeBytes: Number(row.vg_size),
+    freeBytes: Number(row.vg_free),
+    extentBytes: Number(row.vg_extent_size),
+    missingDisks: Number(row.vg_missing_pv_count),
+  }));
+}
