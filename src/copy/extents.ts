@@ -27,7 +27,8 @@ export async function* extentsOf(device: BlockDevice, ranges: readonly Range[]):
   }
 }
 
-function* withHoles(wanted: Range, data: readonly Range[]): Generator<Extent> {
+/** Covers `wanted` with the parts of `data` that lie in it, and holes between them. */
+export function* withHoles(wanted: Range, data: readonly Range[]): Generator<Extent> {
   let at = wanted.offset;
   for (const { offset, length } of clipRanges(data, wanted.offset, wanted.length)) {
     if (offset > at) yield { offset: at, length: offset - at, isHole: true };

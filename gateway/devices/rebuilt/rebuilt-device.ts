@@ -1,4 +1,4 @@
-import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
+import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import { libc } from '../../../native/libc.js';
 import type { Completion, Range } from '../../device.js';
@@ -38,12 +38,11 @@ async function dataRangesOf(image: Image, range: Range): Promise<Range[]> {
 /** An RBD image read object by object. Only an object that does not exist is a hole. */
 export class RebuiltDevice extends BaseDevice {
   readonly sizeBytes: number;
-  /** The last failure of each object that has failed. */
-  readonly #failures = new Map<string, unknown>();
+  readonly #failedObjects = new Set<string>();
 
   /** With a `damageMap`, what cannot be read is recorded there and reads as zeroes. */
   constructor(
-    private readonly image: Image,
+    readonly image: Image,
     private readonly stores: Stores,
     private readonly damageMap?: DamageMap,
   ) {
@@ -63,9 +62,9 @@ export class RebuiltDevice extends BaseDevice {
 
   async #readExtent(image: Image, extent: ObjectExtent, address: Address): Promise<void> {
     const object = image.objects.nameOf(extent.objectNumber);
-    const ownBytes = await this.#readObject(image, object, extent, address).catch((error) =>
-      this.#lose(object, extent, error),
-    );
+    const ownBytes = await image.objects.store
+      .read(object, extent.objectOffset, extent.length, address)
+      .catch((error) => this.#lose(object, extent, error));
     const filledBytes = ownBytes ?? (await this.#readInherited(image, object, extent, address));
     libc.memset(address + filledBytes, 0, extent.length - filledBytes);
   }
@@ -80,19 +79,11 @@ export class RebuiltDevice extends BaseDevice {
     return inherited.length;
   }
 
-  async #readObject(image: Image, object: string, extent: ObjectExtent, address: Address): Promise<number | undefined> {
-    // Salvage would never end if it sat out the timeout again for each piece of a dead object.
-    const earlier = this.#failures.get(object);
-    if (this.damageMap !== undefined && errnoOf(earlier) === Errno.ETIMEDOUT) throw earlier;
-    return image.objects.store.read(object, extent.objectOffset, extent.length, address);
-  }
-
   /** Resolves to the bytes that were filled, which are none. */
   async #lose(object: string, { offset, length }: Range, error: unknown): Promise<0> {
-    const isFirstFailure = !this.#failures.has(object);
-    this.#failures.set(object, error);
     if (this.damageMap === undefined) {
-      if (isFirstFailure) log.error(`${messageOf(error)}. To go on without it, use --salvage`);
+      if (!this.#failedObjects.has(object)) log.error(`${messageOf(error)}. To go on without it, use --salvage`);
+      this.#failedObjects.add(object);
       throw new BlockgateError(Errno.EIO, messageOf(error));
     }
     await this.damageMap.record({ offset, length, object, error: messageOf(error) }).catch((failure) => {

@@ -1,0 +1,57 @@
+import { existsSync } from 'node:fs';
+import { type Command, Option } from 'commander';
+import { BlockgateError, Errno } from '../../../native/errors.js';
+import type { DownloadResult } from '../../copy/download/download.js';
+import { formatSize } from '../../units.js';
+import { commandGroup, diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
+import { type JsonFlag, printable, remark, report, withJsonOption } from '../output.js';
+import { stopSignal } from '../signals.js';
+
+interface DownloadFlags extends SourceFlags, JsonFlag {
+  force?: boolean;
+  resume?: boolean;
+  from?: string;
+}
+
+function describe(path: string, { sizeBytes, dataBytes, resumedAt }: DownloadResult): string {
+  const resumed = resumedAt ? `, after resuming at ${formatSize(resumedAt)}` : '';
+  return `${printable(path)}: ${formatSize(sizeBytes)}, with ${formatSize(dataBytes)} of data copied${resumed}`;
+}
+
+async function downloadVolume(text: string, path: string, flags: DownloadFlags): Promise<void> {
+  const isStream = path === '-';
+  if (isStream && flags.json) throw new BlockgateError(Errno.EINVAL, '--json would mix with the data', 'Name a file');
+  const besideFile = flags.salvage && !isStream && !path.startsWith('/dev/') ? `${path}.damage` : undefined;
+  const source = await diskOf(text, { ...flags, damageMap: flags.damageMap ?? besideFile });
+  const { download } = await import('../../copy/download/download.js');
+  const { force, resume, from } = flags;
+  const result = await download(source, path, { force, resume, from, signal: stopSignal() });
+  const mapPath = source.kind === 'rebuilt' ? source.spec.damageMapPath : undefined;
+  const damageMap = mapPath !== undefined && existsSync(mapPath) ? mapPath : undefined;
+  if (!isStream) report(flags, { path, ...result, damageMap }, () => describe(path, result));
+  if (damageMap !== undefined) remark(`the copy has zeroes in place of the ranges listed in ${damageMap}`);
+}
+
+export function register(program: Command): void {
+  const command = commandGroup(program, 'vol', 'manage volumes')
+    .command('download')
+    .description('copy a volume, snapshot or rebuilt image to a sparse file')
+    .argument('<source>')
+    .argument('<file>', 'a new file, or - for standard output')
+    .option('--force', 'replace the file, or overwrite a block device')
+    .option('--resume', 'go on with a download that was interrupted')
+    .addOption(
+      new Option('--from <snapshot>', 'the file is a copy of this earlier snapshot: update it').conflicts([
+        'force',
+        'resume',
+      ]),
+    )
+    .action(downloadVolume);
+  withExamples(
+    withSourceOptions(withJsonOption(command)),
+    'vol download rbd:rbd/vm1@monday vm1.img',
+    'vol download rbd:rbd/vm1@tuesday vm1.img --from monday',
+    'vol download rados:rbd/rbd_data.10226b8b4567 lost.img --salvage',
+    'vol download lvm:vg0/data - | zstd > data.img.zst',
+  );
+}

@@ -1,0 +1,66 @@
+/** Evidence, cheaper than reading it again, that what a download has copied is still what its source holds. */
+import { createHash } from 'node:crypto';
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { BlockDevice } from '../../../gateway/device.js';
+import { type Image, openImage } from '../../../gateway/devices/rebuilt/image-chain.js';
+import { objectCountOf } from '../../../gateway/devices/rebuilt/image-layer.js';
+import { RebuiltDevice } from '../../../gateway/devices/rebuilt/rebuilt-device.js';
+import { Stores } from '../../../gateway/devices/rebuilt/stores.js';
+import { offsetOf } from '../../../gateway/layout/striping.js';
+import { log } from '../../../gateway/log.js';
+import { BlockgateError, messageOf } from '../../../native/errors.js';
+import { openPool } from '../../pools/open-pool.js';
+import { objectSpecOf } from '../../recovery/rebuilt-source.js';
+import type { DiskSource, VolumeSource } from '../../source.js';
+
+/** A fact that changes whenever the bytes from `offset` on that it speaks for do. */
+interface Mark {
+  offset: number;
+  fact: unknown;
+}
+
+/** Digests what is known of the source's first `length` bytes, as of when it was taken. */
+export type Fingerprint = (length: number) => string;
+
+async function marksOfImage({ objects, striping, parent, ...image }: Image): Promise<Mark[]> {
+  const { place, snapshotId } = objects.store;
+  const own: Mark[] = [{ offset: 0, fact: [objects.prefix, snapshotId, striping, parent?.overlapBytes] }];
+  if (place.kind === 'folder' || snapshotId === undefined) {
+    const count = objectCountOf({ objects, striping, ...image });
+    for (const [objectNumber, facts] of await objects.census(0, count, count)) {
+      own.push({ offset: offsetOf(striping, { objectNumber, objectOffset: 0 }), fact: [objectNumber, facts] });
+    }
+  }
+  return parent && !(parent.image instanceof BlockgateError) ? own.concat(await marksOfImage(parent.image)) : own;
+}
+
+async function identityOfLocal({ pool, volume, snapshot }: VolumeSource): Promise<unknown> {
+  if (pool.backend === 'dir') {
+    const stats = await stat(join(pool.path, volume), { bigint: true });
+    return stats.isFile() ? [stats.ino, stats.mtimeNs, stats.ctimeNs].join() : undefined;
+  }
+  // LVM's snapshots can be written to.
+  if (pool.backend !== 'zfs' || snapshot === undefined) return undefined;
+  return (await openPool(pool).snapshots(volume)).find(({ name }) => name === snapshot)?.createdAt;
+}
+
+async function marksOf(source: DiskSource, device: BlockDevice): Promise<Mark[] | undefined> {
+  if (device instanceof RebuiltDevice) return marksOfImage(device.image);
+  const spec = objectSpecOf(source);
+  if (spec !== undefined)
+    return Stores.during(async (stores) => marksOfImage(await openImage(stores, spec.address, {})));
+  const fact = source.kind === 'volume' ? await identityOfLocal(source) : undefined;
+  return fact === undefined ? undefined : [{ offset: 0, fact }];
+}
+
+/** Undefined for a source that can change without a trace, such as a block device. */
+export async function takeFingerprint(source: DiskSource, device: BlockDevice): Promise<Fingerprint | undefined> {
+  const marks = await marksOf(source, device).catch((error) => log.debug(`no fingerprint: ${messageOf(error)}`));
+  if (!marks) return undefined;
+  return (length) => {
+    const hash = createHash('sha256');
+    for (const { offset, fact } of marks) if (offset < length) hash.update(JSON.stringify(fact));
+    return hash.digest('hex');
+  };
+}
