@@ -3,7 +3,7 @@ import { type Address, lazyLibrary, type Out } from './ffi.js';
 import { CEPH_LIBRARY_REMEDY } from './librados.js';
 
 /** `rados_object_list_item`: a length and a pointer each for the name, the namespace and the locator. */
-export const ListItem = { BYTES: 48, NAME: 8 } as const;
+export const ListItem = { BYTES: 48, NAME_BYTES: 0, NAME: 8 } as const;
 
 export const radosObjects = lazyLibrary('librados.so.2', CEPH_LIBRARY_REMEDY, (bind) => ({
   poolName: bind<[Address, Buffer, number]>('int rados_ioctx_get_pool_name(uintptr_t, void *, uint32_t)'),

@@ -32,15 +32,15 @@ export class DataObjects {
   /** Which of the objects from `first` to before `end` exist. The image has `total` in all. */
   async census(first: number, end: number, total: number): Promise<Census> {
     const listed = end - first > FEW_OBJECTS ? await this.#recentListing(total * NAMES_PER_STAT) : undefined;
-    return this.#examine(listed?.filter((number) => number >= first && number < end) ?? countUp(first, end));
+    return this.examine(listed?.filter((number) => number >= first && number < end) ?? countUp(first, end));
   }
 
   /** Every object with the prefix, for an image of unknown size. */
   async fullCensus(): Promise<Census> {
-    return this.#examine((await this.#list(Infinity)) ?? []);
+    return this.examine((await this.#list(Infinity)) ?? []);
   }
 
-  async #examine(numbers: Iterable<number>): Promise<Census> {
+  async examine(numbers: Iterable<number>): Promise<Census> {
     const found: [number, ObjectFacts | undefined][] = [];
     await visitAll(numbers, (number) =>
       this.store.stat(this.nameOf(number)).then(

@@ -1,6 +1,6 @@
 import { withBlock } from '../../../native/arena.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import { type Address, type Out, offThread, stringField, stringIn, viewOf } from '../../../native/ffi.js';
+import { type Address, type Out, offThread, stringIn, viewOf } from '../../../native/ffi.js';
 import { librados } from '../../../native/librados.js';
 import { ListItem, radosObjects } from '../../../native/librados-objects.js';
 import { getUint64LE } from '../../../native/memory.js';
@@ -21,6 +21,11 @@ const REMEDIES = {
 
 const poolName = Buffer.alloc(4096);
 
+/** It has no terminator. */
+function listedName(items: DataView, at: number): string {
+  return viewOf(getUint64LE(items, at + ListItem.NAME), getUint64LE(items, at + ListItem.NAME_BYTES)).toString();
+}
+
 /** By default Ceph waits for ever for an object whose OSDs are gone, and recovery must get past it. */
 export async function connectWithTimeout(ceph: CephOptions): Promise<CephClient> {
   const client = await CephClient.share(ceph);
@@ -38,9 +43,18 @@ export class RadosStore implements ObjectStore {
   readonly #rados = radosObjects();
   readonly #pool: Address;
   readonly #limiter: Limiter;
+  /** Salvage would never end if it sat out the timeout again for each piece of a dead object. */
+  readonly #timedOut: Set<string> | undefined;
 
   /** `pool` must be its own, since a pool handle reads one snapshot only. */
-  constructor(pool: CephPool, place: PoolPlace, snapshotId: number | undefined, limiter: Limiter) {
+  constructor(
+    pool: CephPool,
+    place: PoolPlace,
+    snapshotId: number | undefined,
+    limiter: Limiter,
+    isSalvaging: boolean,
+  ) {
+    this.#timedOut = isSalvaging ? new Set() : undefined;
     this.#pool = pool.handle;
     this.#limiter = limiter;
     cephResult(this.#rados.poolName(pool.handle, poolName, poolName.length), `find the name of pool ${place.pool}`);
@@ -50,6 +64,7 @@ export class RadosStore implements ObjectStore {
   }
 
   #unlessAbsent(result: number, name: string): number | undefined {
+    if (result === -Errno.ETIMEDOUT) this.#timedOut?.add(name);
     if (result !== -Errno.ENOENT) return cephResult(result, `read ${name} in pool ${this.place.pool}`, REMEDIES);
     // A pool that was deleted answers as if each object were a hole.
     if (this.#rados.poolName(this.#pool, poolName, poolName.length) >= 0) return undefined;
@@ -57,13 +72,15 @@ export class RadosStore implements ObjectStore {
   }
 
   async read(name: string, offset: number, length: number, address: Address): Promise<number | undefined> {
+    if (this.#timedOut?.has(name)) return this.#unlessAbsent(-Errno.ETIMEDOUT, name);
     const result = await this.#limiter.run(() =>
       offThread(this.#rados.read, this.#pool, name, address, length, offset),
     );
     return this.#unlessAbsent(result, name);
   }
 
-  stat(name: string): Promise<ObjectFacts | undefined> {
+  async stat(name: string): Promise<ObjectFacts | undefined> {
+    if (this.#timedOut?.has(name)) this.#unlessAbsent(-Errno.ETIMEDOUT, name);
     const rados = this.#rados;
     // Only the asynchronous call tells the object's version.
     return this.#limiter.run(() =>
@@ -127,14 +144,12 @@ export class RadosStore implements ObjectStore {
     const [cursor, end] = [rados.firstCursor(this.#pool), rados.endCursor(this.#pool)];
     try {
       while (!rados.isAtEnd(this.#pool, cursor)) {
-        yield await withBlock(BATCH_ENTRIES * ListItem.BYTES, async ({ address, bytes }) => {
+        yield await withBlock(BATCH_ENTRIES * ListItem.BYTES, async ({ address, view }) => {
           const result = await offThread(rados.list, this.#pool, cursor, end, BATCH_ENTRIES, null, 0, address, [
             cursor,
           ]);
           const length = cephResult(result, `list the objects of pool ${this.place.pool}`, REMEDIES);
-          const names = Array.from({ length }, (_, index) =>
-            stringField(bytes, index * ListItem.BYTES + ListItem.NAME),
-          );
+          const names = Array.from({ length }, (_, index) => listedName(view, index * ListItem.BYTES));
           rados.releaseItems(length, address);
           return names;
         });

@@ -64,7 +64,11 @@ function checked(header: RbdHeader, subject: string): RbdHeader {
   return header;
 }
 
-const unstriped = (objectBytes: number): Striping => ({ objectBytes, stripeUnitBytes: objectBytes, stripeCount: 1 });
+export const unstriped = (objectBytes: number): Striping => ({
+  objectBytes,
+  stripeUnitBytes: objectBytes,
+  stripeCount: 1,
+});
 
 /** The prefix that a format 1 header names; undefined if the bytes are no such header. */
 export function format1PrefixIn(bytes: Buffer): string | undefined {

@@ -37,7 +37,7 @@ export class Stores {
         this.#keep(await connectWithTimeout(place.ceph)),
       );
       const pool = this.#keep(await client.openPool(place.pool, place.namespace));
-      return new RadosStore(pool, place, snapshotId, this.#limiter);
+      return new RadosStore(pool, place, snapshotId, this.#limiter, this.isSalvaging);
     });
   }
 
