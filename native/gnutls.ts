@@ -17,6 +17,15 @@ export const TLS_FORMAT_PEM = 1;
 export const TLS_REQUIRE_CERTIFICATE = 2;
 export const TLS_CHECK_KEY_PURPOSE = 2;
 export const TLS_SHUT_WRITE = 1;
+export const TlsAlert = { FATAL: 2, BAD_CERTIFICATE: 42 } as const;
+export const CertificateFault = {
+  REVOKED: 1 << 5,
+  NOT_YET_VALID: 1 << 9,
+  EXPIRED: 1 << 10,
+  WRONG_PURPOSE: 1 << 18,
+} as const;
+/** The size of a gnutls_datum_t. */
+export const TLS_DATUM_BYTES = 16;
 
 const REMEDY = 'Install GnuTLS (Debian: apt-get install libgnutls30)';
 
@@ -33,6 +42,15 @@ export const gnutls = lazyLibrary('libgnutls.so.30', REMEDY, (bind) => ({
     'int gnutls_certificate_set_x509_trust_file(uintptr_t, str, int)',
   ),
   loadRevocations: bind<[Credentials, string, number]>('int gnutls_certificate_set_x509_crl_file(uintptr_t, str, int)'),
+  ownCertificate: bind<[Credentials, 0, 0, Buffer]>(
+    'int gnutls_certificate_get_crt_raw(uintptr_t, uint32_t, uint32_t, void *)',
+  ),
+  trustList: bind<[Credentials, Out<Address>], void>(
+    'void gnutls_certificate_get_trust_list(uintptr_t, _Out_ uintptr_t *)',
+  ),
+  verifyChain: bind<[Address, Certificate[], number, 0, Out<number>, 0]>(
+    'int gnutls_x509_trust_list_verify_crt(uintptr_t, const uintptr_t *, uint32_t, uint32_t, _Out_ uint32_t *, uintptr_t)',
+  ),
   createKeys: bind<[Out<Credentials>]>('int gnutls_psk_allocate_server_credentials(_Out_ uintptr_t *)'),
   freeKeys: bind<[Credentials], void>('void gnutls_psk_free_server_credentials(uintptr_t)'),
   useKeyFile: bind<[Credentials, string]>('int gnutls_psk_set_server_credentials_file(uintptr_t, str)'),
@@ -44,6 +62,7 @@ export const gnutls = lazyLibrary('libgnutls.so.30', REMEDY, (bind) => ({
   requestCertificate: bind<[Session, number], void>('void gnutls_certificate_server_set_request(uintptr_t, int)'),
   setDescriptors: bind<[Session, number, number], void>('void gnutls_transport_set_int2(uintptr_t, int, int)'),
   handshake: bind<[Session]>('int gnutls_handshake(uintptr_t)'),
+  sendAlert: bind<[Session, number, number]>('int gnutls_alert_send(uintptr_t, int, int)'),
   sendAlertFor: bind<[Session, number]>('int gnutls_alert_send_appropriate(uintptr_t, int)'),
   wantsToWrite: bind<[Session]>('int gnutls_record_get_direction(uintptr_t)'),
   receive: bind<[Session, Address, number]>('ssize_t gnutls_record_recv(uintptr_t, uintptr_t, size_t)'),

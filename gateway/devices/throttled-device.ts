@@ -10,7 +10,10 @@ export interface RateLimits {
 /** How far an export that was idle may run ahead of its rate. */
 const BURST_MS = 100;
 
-/** Delays requests, in order of arrival, to keep within rates that may change at any time. */
+/**
+ * Delays requests, in order of arrival, to keep within rates that may change at any time.
+ * It queues bound functions: an arrow would make every call allocate its scope, with or without a limit.
+ */
 export class ThrottledDevice extends DeviceWrapper {
   #operationCostMs = 0;
   #byteCostMs = 0;
@@ -66,11 +69,13 @@ export class ThrottledDevice extends DeviceWrapper {
   }
 
   override zero(offset: number, length: number, flags: number, done: Completion): void {
-    this.#enqueue(0, () => this.inner.zero(offset, length, flags, done));
+    if (this.#isLimited) this.#enqueue(0, this.inner.zero.bind(this.inner, offset, length, flags, done));
+    else this.inner.zero(offset, length, flags, done);
   }
 
   override trim(offset: number, length: number, done: Completion): void {
-    this.#enqueue(0, () => this.inner.trim(offset, length, done));
+    if (this.#isLimited) this.#enqueue(0, this.inner.trim.bind(this.inner, offset, length, done));
+    else this.inner.trim(offset, length, done);
   }
 
   /** A hint is not worth any of a limited export's allowance, and must not be a way around it. */

@@ -1,11 +1,11 @@
 /** The server's side of a TLS handshake, with credentials laid out as QEMU and nbdkit expect them. */
-import { existsSync, writeSync } from 'node:fs';
+import { accessSync, existsSync, constants as fileModes, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { Block } from '../../native/arena.js';
-import { BlockgateError, Errno } from '../../native/errors.js';
-import { type Address, type Out, stringIn } from '../../native/ffi.js';
+import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
+import { type Address, type Out, stringIn, viewOf } from '../../native/ffi.js';
 import * as constants from '../../native/gnutls.js';
-import { gnutls, TlsAuth, TlsResult } from '../../native/gnutls.js';
+import { CertificateFault, gnutls, TlsAlert, TlsAuth, TlsResult } from '../../native/gnutls.js';
 import { checked, libc } from '../../native/libc.js';
 import { setUint64LE } from '../../native/memory.js';
 import { Ready } from './reactor.js';
@@ -23,22 +23,37 @@ const KEY_PRIORITIES = ':+ECDHE-PSK:+DHE-PSK:+PSK';
 const CLIENT_PURPOSE_OID = '1.3.6.1.5.5.7.3.2';
 const COMMON_NAME_OID = '2.5.4.3';
 const MEMFD_CLOEXEC = 1;
+const FAULT_TEXTS = [
+  [CertificateFault.REVOKED, 'is revoked'],
+  [CertificateFault.EXPIRED, 'has expired'],
+  [CertificateFault.NOT_YET_VALID, 'is not valid yet'],
+  [CertificateFault.WRONG_PURPOSE, 'is not meant for TLS clients'],
+] as const;
 
 function tlsResult(result: number, action: string, remedy?: string): number {
   if (result >= 0) return result;
   throw new BlockgateError(Errno.EPROTO, `cannot ${action}: ${gnutls().describe(result).replace(/\.$/, '')}`, remedy);
 }
 
+/** GnuTLS says neither which file it could not read nor why. */
+function checkReadable(path: string): void {
+  try {
+    accessSync(path, fileModes.R_OK);
+  } catch (error) {
+    throw systemError(errnoOf(error), `read ${path}`, 'The folder must hold server-cert.pem and server-key.pem');
+  }
+}
+
 /** Loaded once and then immutable, so that a broken file cannot disturb a running server. */
 export class TlsCredentials {
-  readonly #settings: TlsSettings;
+  readonly settings: TlsSettings;
   readonly #certificates: Out<Address> = [0];
   readonly #keys: Out<Address> = [0];
   #keyFileFd = -1;
   #users = 1;
 
   constructor(settings: TlsSettings) {
-    this.#settings = settings;
+    this.settings = settings;
     try {
       if (settings.certificateDirectory !== undefined) this.#loadCertificates(settings.certificateDirectory);
       if (settings.keys !== undefined) this.#loadKeys(settings.keys);
@@ -54,9 +69,10 @@ export class TlsCredentials {
     tlsResult(tls.createCertificates(this.#certificates), 'set up TLS');
     const [certificates] = this.#certificates;
     const [certificate, key] = [join(directory, 'server-cert.pem'), join(directory, 'server-key.pem')];
-    const remedy = 'Both must be readable PEM files that belong together';
+    const remedy = 'Both must be PEM files that belong together, and the key must have no passphrase';
+    for (const path of [certificate, key]) checkReadable(path);
     tlsResult(tls.loadKeyPair(certificates, certificate, key, pem), `load ${certificate} and ${key}`, remedy);
-    if (!this.#settings.verifiesClients) return;
+    if (!this.settings.verifiesClients) return;
     const [authority, revocations] = [join(directory, 'ca-cert.pem'), join(directory, 'ca-crl.pem')];
     if (tls.loadAuthorities(certificates, authority, pem) <= 0) {
       throw new BlockgateError(
@@ -65,7 +81,13 @@ export class TlsCredentials {
         'Put the PEM certificate of the authority that signs your clients there',
       );
     }
-    if (existsSync(revocations)) tlsResult(tls.loadRevocations(certificates, revocations, pem), `load ${revocations}`);
+    if (existsSync(revocations) && tls.loadRevocations(certificates, revocations, pem) <= 0) {
+      throw new BlockgateError(
+        Errno.EINVAL,
+        `found no revocation list in ${revocations}`,
+        'Put a readable PEM list there, or remove the file',
+      );
+    }
   }
 
   /** GnuTLS reads its key file at every handshake, so it gets a private copy in memory. */
@@ -86,10 +108,28 @@ export class TlsCredentials {
     tls.setPriorities(session, keys ? PRIORITIES + KEY_PRIORITIES : PRIORITIES, 0);
     if (certificates) tls.setCredentials(session, TlsAuth.CERTIFICATE, certificates);
     if (keys) tls.setCredentials(session, TlsAuth.PSK, keys);
-    if (this.#settings.verifiesClients) tls.requestCertificate(session, constants.TLS_REQUIRE_CERTIFICATE);
+    if (this.settings.verifiesClients) tls.requestCertificate(session, constants.TLS_REQUIRE_CERTIFICATE);
     tls.setDescriptors(session, fd, fd);
     this.#users++;
-    return new TlsSession(session, this.#settings.verifiesClients, this);
+    return new TlsSession(session, this);
+  }
+
+  /** The server's certificate as DER, if it has one. */
+  get ownCertificate(): Buffer | undefined {
+    const [certificates] = this.#certificates;
+    const datum = Buffer.alloc(constants.TLS_DATUM_BYTES);
+    if (!certificates || gnutls().ownCertificate(certificates, 0, 0, datum) < 0) return undefined;
+    return Buffer.from(viewOf(Number(datum.readBigUInt64LE(0)), datum.readUInt32LE(8)));
+  }
+
+  hasRevoked(chain: Address[]): boolean {
+    const [certificates] = this.#certificates;
+    if (!this.settings.verifiesClients || !certificates) return false;
+    const trusted: Out<Address> = [0];
+    const faults: Out<number> = [0];
+    gnutls().trustList(certificates, trusted);
+    gnutls().verifyChain(trusted[0], chain, chain.length, 0, faults, 0);
+    return (faults[0] & CertificateFault.REVOKED) !== 0;
   }
 
   /** Frees the credentials once their last session has ended too. */
@@ -102,9 +142,12 @@ export class TlsCredentials {
 }
 
 export class TlsSession {
+  /** What the client showed. It is kept apart from the session, which only its worker may touch later. */
+  readonly #chain: Address[] = [];
+  #keyUser: string | undefined;
+
   constructor(
     readonly address: Address,
-    private readonly verifiesClient: boolean,
     private readonly credentials: TlsCredentials,
   ) {}
 
@@ -121,16 +164,25 @@ export class TlsSession {
       }
       await waitFor(tls.wantsToWrite(this.address) ? Ready.WRITE : Ready.READ);
     }
-    if (tls.authType(this.address) === TlsAuth.PSK) return [tls.keyUser(this.address) ?? ''];
-    if (!this.verifiesClient) return [];
-    if (this.#isClientTrusted()) return this.#certificateNames();
-    throw new BlockgateError(
-      Errno.EACCES,
-      "the client's certificate is expired, revoked, not for clients, or not signed by ca-cert.pem",
-    );
+    if (tls.authType(this.address) === TlsAuth.PSK) {
+      this.#keyUser = tls.keyUser(this.address) ?? '';
+      return [this.#keyUser];
+    }
+    if (!this.credentials.settings.verifiesClients) return [];
+    this.#verifyClient();
+    return namesIn(this.#importChain());
   }
 
-  #isClientTrusted(): boolean {
+  /** Whether newer credentials have withdrawn what this client proved. A mere renewal, even of the authority, has not. */
+  isRejectedBy(newer: TlsCredentials): boolean {
+    const { keys, certificateDirectory, verifiesClients } = newer.settings;
+    if (newer === this.credentials) return false;
+    if (this.#keyUser !== undefined) return keys?.has(this.#keyUser) !== true;
+    const isAnonymous = this.#chain.length === 0;
+    return certificateDirectory === undefined || (isAnonymous ? verifiesClients : newer.hasRevoked(this.#chain));
+  }
+
+  #verifyClient(): void {
     // A gnutls_typed_vdata_st, and behind it the text that it points to.
     const purpose = Block.take(64);
     purpose.bytes.fill(0, 0, 64).write(CLIENT_PURPOSE_OID, 32);
@@ -139,34 +191,48 @@ export class TlsSession {
     const faults: Out<number> = [1];
     const result = gnutls().verifyPeer(this.address, purpose.address, 1, faults);
     purpose.release();
-    return result === 0 && faults[0] === 0;
+    if (result === 0 && faults[0] === 0) return;
+    gnutls().sendAlert(this.address, TlsAlert.FATAL, TlsAlert.BAD_CERTIFICATE);
+    const [, text = 'is not signed by ca-cert.pem'] = FAULT_TEXTS.find(([fault]) => faults[0] & fault) ?? [];
+    throw new BlockgateError(Errno.EACCES, `the client's certificate ${text}`);
   }
 
-  #certificateNames(): string[] {
+  /** Returns the client's own certificate. */
+  #importChain(): Address {
     const tls = gnutls();
-    const out: Out<Address> = [0];
-    tlsResult(tls.createCertificate(out), "read the client's certificate");
-    const [certificate] = out;
-    const nameFrom = (read: (text: Buffer, size: Out<number>) => number) => {
-      const text = Buffer.alloc(4096);
-      const size: Out<number> = [text.length];
-      // A name with a NUL inside would pass for the part before it.
-      return read(text, size) === 0 && text.indexOf(0) === size[0] ? [stringIn(text)] : [];
-    };
-    try {
-      const leaf = tls.peerChain(this.address, [0]);
-      tlsResult(tls.importCertificate(certificate, leaf, constants.TLS_FORMAT_DER), "read the client's certificate");
-      return [
-        ...nameFrom((text, size) => tls.subject(certificate, text, size)),
-        ...nameFrom((text, size) => tls.subjectPart(certificate, COMMON_NAME_OID, 0, 0, text, size)),
-      ];
-    } finally {
-      tls.freeCertificate(certificate);
+    const action = "read the client's certificate";
+    const count: Out<number> = [0];
+    const data = tls.peerChain(this.address, count);
+    for (let index = 0; index < count[0]; index++) {
+      const out: Out<Address> = [0];
+      tlsResult(tls.createCertificate(out), action);
+      this.#chain.push(out[0]);
+      const datum = data + index * constants.TLS_DATUM_BYTES;
+      tlsResult(tls.importCertificate(out[0], datum, constants.TLS_FORMAT_DER), action);
     }
+    return this.#chain[0] as Address;
   }
 
   free(): void {
+    for (const certificate of this.#chain) gnutls().freeCertificate(certificate);
     gnutls().freeSession(this.address);
     this.credentials.release();
   }
+}
+
+/** The subject of a certificate, and its common name. */
+function namesIn(certificate: Address): string[] {
+  const tls = gnutls();
+  const nameFrom = (read: (text: Buffer, size: Out<number>) => number) => {
+    const text = Buffer.alloc(4096);
+    const size: Out<number> = [text.length];
+    // A name with a NUL inside would pass for the part before it.
+    return read(text, size) === 0 && text.indexOf(0) === size[0] ? [stringIn(text)] : [];
+  };
+  const commonNames = nameFrom((text, size) => tls.subjectPart(certificate, COMMON_NAME_OID, 0, 0, text, size));
+  return [
+    ...nameFrom((text, size) => tls.subject(certificate, text, size)),
+    // And one with an equals sign could pass for somebody else's subject.
+    ...commonNames.filter((name) => !name.includes('=')),
+  ];
 }

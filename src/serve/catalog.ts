@@ -28,7 +28,8 @@ export interface Export {
 
 type Filter = (config: ExportConfig) => boolean;
 
-const prefixOf = ({ name }: ExportConfig) => (name === '' ? '' : `${name}/`);
+export const isPool = ({ source }: ExportConfig) => source.kind === 'pool';
+export const prefixOf = ({ name }: ExportConfig) => (name === '' ? '' : `${name}/`);
 
 /** The exports of one configuration, by name. */
 export class Catalog {
@@ -93,16 +94,16 @@ export class Catalog {
   }
 
   /** Whether a volume that was opened on demand is one that this catalog would open in the same way. */
-  couldPlan({ key, source, exportName }: VolumePlan): boolean {
+  couldPlan({ key, source, exportName }: VolumePlan, filter: Filter = () => true): boolean {
     // The snapshots of an exported volume can be reached through the mounted tree.
     const head = { ...source, snapshot: undefined };
     const isPlanned = (config: ExportConfig) => this.exportOf(config, exportName, source).plan.key === key;
-    return this.configs.some((config) => (covers(config, source) || covers(config, head)) && isPlanned(config));
+    const isCovered = (config: ExportConfig) => covers(config, source) || covers(config, head);
+    return this.configs.some((config) => filter(config) && isCovered(config) && isPlanned(config));
   }
 
   /** What this catalog makes of an export of an earlier one: undefined if it is gone or needs another device. */
   successorOf({ name, config: old, plan }: Export): Export | undefined {
-    const isPool = (config: ExportConfig) => config.source.kind === 'pool';
     const config = this.configs.find((each) => each.name === old.name && isPool(each) === isPool(old));
     if (config === undefined || JSON.stringify(config.source) !== JSON.stringify(old.source)) return undefined;
     const successor = this.exportOf(config, name, plan.source);

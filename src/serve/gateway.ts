@@ -4,9 +4,10 @@ import { Cleanup } from '../../gateway/cleanup.js';
 import { TlsCredentials } from '../../gateway/io/tls-server.js';
 import { log } from '../../gateway/log.js';
 import { WorkerPool } from '../../gateway/workers/worker-pool.js';
-import { messageOf } from '../../native/errors.js';
+import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { listMembers } from '../pools/members.js';
-import { Catalog, type VolumePlan } from './catalog.js';
+import { checkRules } from './access.js';
+import { Catalog, isPool, type VolumePlan } from './catalog.js';
 import type { GatewayConfig, ListenAddress } from './gateway-config.js';
 import { checkListeners, Listeners } from './listeners.js';
 import { NbdClient, type ServerView } from './nbd-client.js';
@@ -18,6 +19,7 @@ const MAX_SURPLUS_CLIENTS = 64;
 /** Checks all that can be checked without opening a volume or a socket. */
 export async function checkGatewayConfig(config: GatewayConfig): Promise<void> {
   new Catalog(config.exports);
+  checkRules(config);
   await checkListeners(config);
   if (config.tls !== undefined) new TlsCredentials(config.tls).release();
 }
@@ -32,7 +34,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   readonly clients = new Set<NbdClient>();
   readonly #runs = new Set<Promise<void>>();
   readonly #listeners = new Listeners((socket) => this.#accept(socket));
-  /** Reloads and stopping take turns. Clients wait for the first. */
+  /** Reloads and stopping take turns. */
   #changes: Promise<unknown> = Promise.resolve();
   #stopped: Promise<void> | undefined;
 
@@ -60,20 +62,25 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
 
   /** Changes to `config` without touching clients that it does not concern. If this rejects, nothing has changed. */
   reload(config: GatewayConfig): Promise<void> {
-    const reloaded = this.#changes.then(() => (this.#stopped ? undefined : this.#apply(config)));
+    const reloaded = this.#changes.then(() => {
+      if (this.#stopped) throw new BlockgateError(Errno.ESHUTDOWN, 'the gateway has stopped');
+      return this.#apply(config);
+    });
     this.#changes = reloaded.catch(() => {});
     return reloaded;
   }
 
   async #apply(config: GatewayConfig): Promise<void> {
+    const previous = this.catalog;
     const catalog = new Catalog(config.exports);
     const plans = catalog.fixed.map(({ plan }) => plan);
     const reopened = plans.filter((plan) => this.volumes.isOpenOtherwise(plan));
     const credentials = await Cleanup.onFailure(async (undo) => {
+      checkRules(config);
       await checkListeners(config);
       const loaded = config.tls && new TlsCredentials(config.tls);
       undo.add(() => loaded?.release());
-      undo.add(() => this.#closeVolumesOutside(this.catalog));
+      undo.add(() => this.#closeVolumesOutside(previous, catalog));
       await this.#prepare(
         catalog,
         plans.filter((plan) => !reopened.includes(plan)),
@@ -91,11 +98,11 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     this.config = { ...config, cacheSizeBytes, workers };
     this.catalog = catalog;
     this.volumes.idleCloseMs = config.idleCloseMs;
-    this.#listeners.keepOnly(config.listeners);
+    this.#listeners.commit(config.listeners);
     for (const client of this.clients) client.review();
     this.emit('reloaded');
     // Not awaited: a stalled volume that is on its way out must not hold up the next reload.
-    void this.#closeVolumesOutside(catalog);
+    void this.#closeVolumesOutside(catalog, previous);
     for (const plan of reopened) this.volumes.keepOpen(plan).catch((error) => log.error(messageOf(error)));
   }
 
@@ -112,8 +119,12 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
-  #closeVolumesOutside(catalog: Catalog): Promise<void> {
+  #closeVolumesOutside(catalog: Catalog, abandoned: Catalog): Promise<void> {
     const fixedKeys = new Set(catalog.fixed.map(({ plan }) => plan.key));
+    // An export that goes may share its volume with the clients of a pool that stays.
+    for (const { plan } of abandoned.fixed) {
+      if (!fixedKeys.has(plan.key) && catalog.couldPlan(plan, isPool)) this.volumes.letClose(plan);
+    }
     return this.volumes.closeUnless(
       (plan, isKeptOpen) => fixedKeys.has(plan.key) || (!isKeptOpen && catalog.couldPlan(plan)),
     );
@@ -134,14 +145,15 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
       });
       this.#runs.add(run);
     } catch (error) {
-      log.warn(`client dropped: ${messageOf(error)}`);
+      socket.destroy();
+      log[errnoOf(error) === Errno.ENOTCONN ? 'debug' : 'warn'](`client dropped: ${messageOf(error)}`);
     }
   }
 
   /** Answers the requests begun, flushes, and gives up all locks. Rejects if a volume could not be flushed. */
   stop(): Promise<void> {
     this.#stopped ??= this.#changes.then(async () => {
-      this.#listeners.keepOnly([]);
+      this.#listeners.commit([]);
       for (const client of this.clients) client.drain();
       try {
         await this.volumes.stop();
@@ -149,6 +161,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
         await Promise.all(this.#runs);
         await this.workers.stop();
         this.credentials?.release();
+        this.credentials = undefined;
       }
     });
     return this.#stopped;

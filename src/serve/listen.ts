@@ -1,6 +1,6 @@
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import { lstat, unlink } from 'node:fs/promises';
+import { lstat, rm } from 'node:fs/promises';
 import { connect, type Server } from 'node:net';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import type { ListenAddress } from './gateway-config.js';
@@ -42,12 +42,12 @@ export async function resolveHost(host: string): Promise<string> {
 }
 
 /** Removes a socket that a killed server left behind. Anything else at the path stays. */
-async function removeDeadSocket(path: string): Promise<void> {
+export async function removeDeadSocket(path: string): Promise<void> {
   if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
   const probe = connect({ path });
   const errno = await once(probe, 'connect').then(() => 0, errnoOf);
   probe.destroy();
-  if (errno === Errno.ECONNREFUSED) await unlink(path);
+  if (errno === Errno.ECONNREFUSED) await rm(path, { force: true });
 }
 
 /** Starts `server` listening, and resolves to where it does. */
@@ -60,7 +60,9 @@ export async function listen(server: Server, address: ListenAddress): Promise<Li
         `Keep it within ${MAX_SOCKET_PATH_BYTES} bytes`,
       );
     }
-    await removeDeadSocket(address.path);
+    await removeDeadSocket(address.path).catch((error) => {
+      throw systemError(errnoOf(error), `remove the dead socket ${address.path}`, 'Remove it, or choose another path');
+    });
   }
   await once(server.listen({ ...address, backlog: BACKLOG }), 'listening').catch((error) => {
     throw systemError(errnoOf(error), `listen on ${formatAddress(address)}`, REMEDIES[errnoOf(error)]);

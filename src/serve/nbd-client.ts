@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { isDeepStrictEqual } from 'node:util';
 import { Channel } from '../../gateway/io/channel.js';
 import { detachSocket, limitUnacknowledgedTime } from '../../gateway/io/sockets.js';
 import type { TlsCredentials, TlsSession } from '../../gateway/io/tls-server.js';
@@ -9,7 +10,7 @@ import { type HandshakeHost, negotiate, type OpenedExport } from '../../gateway/
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
 import { changeHistory } from '../pools/members.js';
-import { accessOf, type Peer } from './access.js';
+import { accessOf, findExposed, type Peer, unmapAddress } from './access.js';
 import type { Catalog, Export } from './catalog.js';
 import type { ExportConfig, GatewayConfig } from './gateway-config.js';
 import { formatAddress } from './listen.js';
@@ -31,6 +32,14 @@ export interface Attachment {
   readOnly: boolean;
 }
 
+/** A lost volume writes nothing any more, and an overlay keeps its writes to itself. */
+function writeToSameDisk(one: OpenVolume, other: OpenVolume): boolean {
+  const reachesDisk = ({ isLost, plan }: OpenVolume) => !isLost && !plan.hasOverlay;
+  return (
+    one === other || (reachesDisk(one) && reachesDisk(other) && isDeepStrictEqual(one.plan.source, other.plan.source))
+  );
+}
+
 /** One NBD connection, as the main thread sees it: it shakes hands, hands the socket to a worker, and frees it. */
 export class NbdClient implements HandshakeHost<OpenedExport> {
   readonly peer: Peer;
@@ -40,7 +49,11 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
   attachment: Attachment | undefined;
   readonly #fd: number;
   readonly #channel: Channel;
+  /** Undefined on a Unix socket. */
+  readonly #localAddress: string | undefined;
   #tlsSession: TlsSession | undefined;
+  /** The configuration under which its attachment was last found in order. */
+  #reviewedConfig: GatewayConfig | undefined;
   #isHandedOver = false;
   #isDraining = false;
 
@@ -50,7 +63,11 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     private readonly server: ServerView,
     private readonly isSurplus: boolean,
   ) {
-    const address = socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, '');
+    const address = unmapAddress(socket.remoteAddress);
+    this.#localAddress = socket.localAddress;
+    // A TCP peer that has reset its connection has no address, and must not pass for one on a Unix socket.
+    if (address === undefined && this.#localAddress !== undefined)
+      throw new BlockgateError(Errno.ENOTCONN, 'it left at once');
     this.peer = { address, identities: [] };
     this.label = address === undefined ? 'unix' : formatAddress({ host: address, port: socket.remotePort ?? 0 });
     this.#fd = detachSocket(socket, server.config.deadPeerS);
@@ -60,6 +77,10 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
   /** Who the single-writer rule takes this client for. */
   get writerName(): string {
     return this.peer.identities[0] ?? this.peer.address ?? 'a local client';
+  }
+
+  get isEncrypted(): boolean {
+    return this.#channel.transport instanceof TlsTransport;
   }
 
   /** Resolves when the connection is over and freed. */
@@ -97,17 +118,52 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
 
   /** Follows a reload: drains the client if what it was granted no longer holds. */
   review(): void {
-    if (this.tls === 'required' && this.#tlsSession === undefined && this.attachment !== undefined) this.drain();
-    if (this.attachment === undefined) return;
-    const { served, volume, readOnly } = this.attachment;
-    const successor = this.server.catalog.successorOf(served);
-    const access = successor === undefined ? 'none' : accessOf(successor.config, this.peer);
-    if (successor === undefined || access === 'none' || (access === 'read' && !readOnly)) {
-      this.drain();
-      return;
+    if (this.#isDraining) return;
+    const objection = this.#objectToConnection() ?? (this.attachment && this.#renew(this.attachment));
+    if (objection === undefined) return;
+    log.info(`draining a client: ${objection}`, { client: this.label, export: this.attachment?.served.name });
+    this.drain();
+  }
+
+  #objectToConnection(): string | undefined {
+    const { config, credentials } = this.server;
+    if (this.isEncrypted && credentials !== undefined) {
+      if (this.#tlsSession?.isRejectedBy(credentials)) return 'its credentials are no longer accepted';
     }
-    this.attachment.served = successor;
-    volume.worker.rpc.notify('setLimits', volume.id, served.name, successor.config.limits);
+    if (this.attachment !== undefined)
+      return this.tls === 'required' && !this.isEncrypted ? 'TLS is required now' : undefined;
+    // Exports may have lost their protection along with the listener that this client came through.
+    return this.#localAddress !== undefined && findExposed(config, this.#localAddress)
+      ? 'its listener is gone'
+      : undefined;
+  }
+
+  /** Carries an attachment over to the current configuration, or says why that cannot be. */
+  #renew(attachment: Attachment): string | undefined {
+    const { volume, readOnly } = attachment;
+    const successor = this.server.catalog.successorOf(attachment.served);
+    if (successor === undefined) return 'its export was removed, or must be opened anew';
+    const access = accessOf(successor.config, this.peer);
+    if (access === 'none' || (access === 'read' && !readOnly)) return 'it has lost its access';
+    attachment.served = successor;
+    // Clients are reviewed in the order of their arrival, so the earliest writer stays.
+    const rival = this.#rivalWriter(attachment, (other) => other.#reviewedConfig === this.server.config);
+    if (rival !== undefined) return `its export admits one writer, and ${rival.writerName} has it`;
+    this.#reviewedConfig = this.server.config;
+    if (successor.config.singleWriter && !readOnly) limitUnacknowledgedTime(this.#fd, this.server.config.deadPeerS);
+    volume.worker.rpc.notify('setLimits', volume.id, successor.name, successor.config.limits);
+    return undefined;
+  }
+
+  /** Another host or identity that writes the same volume, under any name, where only one may. */
+  #rivalWriter({ served, volume, readOnly }: Attachment, counts: (other: NbdClient) => boolean): NbdClient | undefined {
+    if (readOnly || !this.server.config.exports.some(({ singleWriter }) => singleWriter)) return undefined;
+    return [...this.server.clients].find((client) => {
+      const other = client.attachment;
+      if (other === undefined || other.readOnly || client.writerName === this.writerName) return false;
+      const isExclusive = served.config.singleWriter || other.served.config.singleWriter;
+      return isExclusive && writeToSameDisk(volume, other.volume) && counts(client);
+    });
   }
 
   read(length: number): Promise<Buffer> {
@@ -129,6 +185,8 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     this.#tlsSession = session;
     this.peer.identities = await session.negotiate((events) => this.#channel.waitFor(events));
     this.#channel.transport = new TlsTransport(this.#fd, session.address);
+    // A reload may have come during the TLS handshake.
+    this.review();
   }
 
   readonly #mayKnow = (config: ExportConfig) => accessOf(config, this.peer) !== 'none';
@@ -160,10 +218,15 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     if (served === undefined)
       throw new BlockgateError(Errno.ENOENT, `there is no export named "${name}"`, '`nbdinfo --list` shows the names');
     const volume = await volumes.acquire(served.plan);
-    volume.on('closing', this.drain);
+    const onClosing = () => {
+      // At a low rate, the requests that wait their turn would hold up the end for minutes.
+      volume.worker.rpc.notify('setLimits', volume.id, served.name, {});
+      this.drain();
+    };
+    volume.on('closing', onClosing);
     const release = () => {
       this.attachment = undefined;
-      volume.off('closing', this.drain).release();
+      volume.off('closing', onClosing).release();
     };
     try {
       await volume.refresh();
@@ -183,17 +246,13 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
   }
 
   #attach(attachment: Attachment): void {
-    const { served, volume, readOnly } = attachment;
-    if (served.config.singleWriter && !readOnly) {
-      for (const { attachment: other, writerName } of this.server.clients) {
-        if (other?.volume !== volume || other.readOnly || writerName === this.writerName) continue;
-        throw new BlockgateError(
-          Errno.EUSERS,
-          `"${served.name}" admits one writer, and ${writerName} has it`,
-          'Disconnect that client first',
-        );
-      }
-      limitUnacknowledgedTime(this.#fd, this.server.config.deadPeerS);
+    const rival = this.#rivalWriter(attachment, () => true);
+    if (rival !== undefined) {
+      throw new BlockgateError(
+        Errno.EUSERS,
+        `"${attachment.served.name}" admits one writer, and ${rival.writerName} has it`,
+        'Disconnect that client first',
+      );
     }
     this.attachment = attachment;
     // A reload may have come while the volume was opening.
