@@ -220,6 +220,9 @@ export class TlsSession {
   }
 }
 
+/** QEMU and OpenSSL write the parts of a subject in one order, and certtool in the other. */
+const inBothOrders = (subject: string) => [subject, (subject.match(/(?:\\.|[^,\\])+/gs) ?? []).reverse().join(',')];
+
 /** The subject of a certificate, and its common name. */
 function namesIn(certificate: Address): string[] {
   const tls = gnutls();
@@ -231,7 +234,7 @@ function namesIn(certificate: Address): string[] {
   };
   const commonNames = nameFrom((text, size) => tls.subjectPart(certificate, COMMON_NAME_OID, 0, 0, text, size));
   return [
-    ...nameFrom((text, size) => tls.subject(certificate, text, size)),
+    ...nameFrom((text, size) => tls.subject(certificate, text, size)).flatMap(inBothOrders),
     // And one with an equals sign could pass for somebody else's subject.
     ...commonNames.filter((name) => !name.includes('=')),
   ];

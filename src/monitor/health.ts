@@ -1,0 +1,53 @@
+/** The traffic light, and what the gateway can tell by itself. */
+import { X509Certificate } from 'node:crypto';
+import type { Finding, HealthStatus } from '../pools/health.js';
+import { formatSize } from '../units.js';
+import type { ExportReport, GatewayReport } from './report.js';
+
+export const SEVERITIES: readonly HealthStatus[] = ['ok', 'warn', 'error'];
+
+const EXPIRY_NOTICE_MS = 14 * 86_400_000;
+
+export interface Verdict {
+  status: HealthStatus;
+  /** The worst first. */
+  reasons: Finding[];
+}
+
+export function verdictOf(findings: Finding[]): Verdict {
+  const worstFirst = findings.toSorted((a, b) => SEVERITIES.indexOf(b.status) - SEVERITIES.indexOf(a.status));
+  // Pools of one cluster all report what is wrong with it.
+  const reasons = worstFirst.filter(
+    (each, index) => worstFirst.findIndex(({ reason }) => reason === each.reason) === index,
+  );
+  return { status: reasons[0]?.status ?? 'ok', reasons };
+}
+
+function exportFindings({ name, state, reason, hasRecentErrors, cache }: ExportReport): Finding[] {
+  const findings: Finding[] = [];
+  const add = (status: Finding['status'], text: string) =>
+    findings.push({ status, reason: `the export "${name}" ${text}` });
+  if (state === 'failed') add('error', `has failed: ${reason}`);
+  if (state === 'standby') add('warn', `is standing by: ${reason}`);
+  if (state === 'opening') add('warn', 'is being opened');
+  if (cache.lostBytes > 0) add('error', `has lost ${formatSize(cache.lostBytes)} of writes; its next flush will fail`);
+  if (hasRecentErrors) add('warn', 'has answered requests with errors in the last minute');
+  return findings;
+}
+
+export function gatewayFindings({ exports, connections, maxConnections }: GatewayReport): Finding[] {
+  const findings = exports.flatMap(exportFindings);
+  if (connections >= maxConnections)
+    findings.push({ status: 'warn', reason: `all ${maxConnections} connections are taken` });
+  return findings;
+}
+
+/** `certificate` is the one in use, as DER. */
+export function expiryFindings(certificate: Buffer | undefined): Finding[] {
+  if (certificate === undefined) return [];
+  const expiry = new Date(new X509Certificate(certificate).validTo);
+  const leftMs = expiry.getTime() - Date.now();
+  if (leftMs > EXPIRY_NOTICE_MS) return [];
+  const [status, verb] = leftMs > 0 ? (['warn', 'expires'] as const) : (['error', 'expired'] as const);
+  return [{ status, reason: `server-cert.pem ${verb} at ${expiry.toISOString()}. Renew it and reload` }];
+}

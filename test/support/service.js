@@ -1,0 +1,53 @@
+import { renameSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { startBlockgate } from './gateway.js';
+import { eventually } from './run.js';
+import { MIB, scratchFolder } from './scratch.js';
+
+/** A scratch folder with a sparse NAME.img for each name. */
+export function folderWithDisks(t, names, sizeBytes = 4 * MIB) {
+  const folder = scratchFolder(t);
+  for (const name of names) {
+    writeFileSync(join(folder, `${name}.img`), '');
+    truncateSync(join(folder, `${name}.img`), sizeBytes);
+  }
+  return folder;
+}
+
+/** Runs `blockgate serve --config` on a socket and a free port. A configuration is an object, or the file's text. */
+export async function serveConfig(t, folder, config, { args = [], ...options } = {}) {
+  const path = join(folder, 'blockgate.yaml');
+  const write = (each) => {
+    const defaults = { socket: 'nbd.sock', listen: '127.0.0.1:0', http: '127.0.0.1:0' };
+    writeFileSync(`${path}.new`, typeof each === 'string' ? each : JSON.stringify({ ...defaults, ...each }, null, 2));
+    renameSync(`${path}.new`, path);
+  };
+  write(config);
+  const running = await startBlockgate(t, ['serve', '--config', path, ...args], options);
+  const socket = join(folder, 'nbd.sock');
+  const port = Number(/listening on 127\.0\.0\.1:(\d+)/.exec(running.log)?.[1]);
+  const http = /monitoring on http:\/\/([^"]+)/.exec(running.log)?.[1];
+  return Object.assign(running, {
+    socket,
+    port,
+    http,
+    uri: (name = '') => `nbd+unix:///${encodeURIComponent(name)}?socket=${socket}`,
+    /** Options for `net.connect` that come from another loopback address. */
+    from: (localAddress) => ({ host: '127.0.0.1', port, localAddress }),
+    fetch: (page, init) => fetch(`http://${http}${page}`, init),
+    json: async (page) => (await running.fetch(page)).json(),
+    /** Resolves to the message that the gateway logs about it. */
+    reload(changed) {
+      if (changed !== undefined) write(changed);
+      return hangUp(running);
+    },
+  });
+}
+
+/** Sends SIGHUP, and resolves to "reloaded" or to why not. */
+export async function hangUp(running) {
+  const from = running.log.length;
+  running.child.kill('SIGHUP');
+  const outcome = () => /"msg":("reload(?:ed| failed.*)")\}\n/.exec(running.log.slice(from));
+  return JSON.parse((await eventually('the reload', outcome))[1]);
+}
