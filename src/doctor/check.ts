@@ -1,0 +1,53 @@
+import { accessSync, constants, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { messageOf } from '../../native/errors.js';
+
+/** `info` is something absent that this host shows no sign of needing. Only `error` fails the examination. */
+export type CheckStatus = 'ok' | 'info' | 'warn' | 'error';
+
+export interface Check {
+  subject: string;
+  status: CheckStatus;
+  detail: string;
+  remedy?: string | undefined;
+}
+
+export const passed = (subject: string, detail: string): Check => ({ subject, status: 'ok', detail });
+
+/** Passes with what `examine` says. If that throws, the check gets `status`, and the error's cause and remedy. */
+export async function attempt(
+  subject: string,
+  status: CheckStatus,
+  examine: () => string | Promise<string>,
+): Promise<Check> {
+  try {
+    return passed(subject, await examine());
+  } catch (error) {
+    const [, detail = messageOf(error), remedy] = /^(.*)\. ([A-Z].*)$/s.exec(messageOf(error)) ?? [];
+    return { subject, status, detail, remedy };
+  }
+}
+
+function isInstalled(program: string): boolean {
+  return [...(process.env.PATH ?? '').split(':'), '/usr/sbin', '/sbin'].some((folder) => {
+    try {
+      accessSync(join(folder, program), constants.X_OK);
+      return statSync(join(folder, program)).isFile();
+    } catch {
+      return false;
+    }
+  });
+}
+
+/** `purpose` completes the sentence "needed for ...". */
+export function checkPrograms(
+  subject: string,
+  programs: string[],
+  ifMissing: { status: CheckStatus; purpose: string; debianPackage: string },
+): Check {
+  const missing = programs.filter((program) => !isInstalled(program));
+  if (missing.length === 0) return passed(subject, `found ${programs.join(', ')}`);
+  const { status, purpose, debianPackage } = ifMissing;
+  const remedy = `Install the package (Debian: apt-get install ${debianPackage})`;
+  return { subject, status, detail: `no ${missing.join(', ')}; needed for ${purpose}`, remedy };
+}
