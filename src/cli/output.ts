@@ -66,6 +66,11 @@ export function print(text: string): void {
   process.stdout.write(`${text}\n`);
 }
 
+/** Says in one line what a command has done. */
+export function announce(text: string): void {
+  print(printable(text));
+}
+
 /** Prints `value` as JSON if the flags ask for that, and otherwise what `forPeople` makes. */
 export function report({ json }: JsonFlag, value: unknown, forPeople: () => string): void {
   print(json ? JSON.stringify(value, undefined, 2) : forPeople());

@@ -1,6 +1,6 @@
 /** The top of the tree: a folder for each export, and for each volume of an exported pool. */
 import { log } from '../../gateway/log.js';
-import { findMember, listMembers } from '../pools/members.js';
+import { findMember, listVolumeNames } from '../pools/members.js';
 import type { Catalog, Export } from '../serve/catalog.js';
 import type { ExportConfig } from '../serve/gateway-config.js';
 import { diskName, memberNamed, type PoolRef } from '../source.js';
@@ -48,7 +48,7 @@ function membersOf(access: VolumeAccess, catalog: Catalog, config: ExportConfig,
   const nodeOf = (name: string) =>
     directoryOf(access, () => catalog.exportOf(config, prefix + name, memberNamed(pool, name)));
   return {
-    discover: async () => new Map((await listMembers(pool)).filter(isVolume).map((name) => [name, nodeOf(name)])),
+    discover: async () => new Map((await listVolumeNames(pool)).map((name) => [name, nodeOf(name)])),
     lookUp: async (name: string) => (isVolume(name) && (await findMember(pool, name)) ? nodeOf(name) : undefined),
   } satisfies Partial<DirectoryNode>;
 }

@@ -2,11 +2,12 @@
 import type { BlockDevice } from '../../gateway/device.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { extentsOf } from '../copy/extents.js';
+import { throwIfInterrupted } from '../copy/transfer.js';
 import { formatSize } from '../units.js';
 import { useAttachment } from './attachment.js';
 import { checkSize, copyOnto } from './build.js';
 import { freeZeroes } from './free-zeroes.js';
-import { listSnapshots } from './history.js';
+import { snapshotNames } from './history.js';
 import { removeLeftovers } from './leftovers.js';
 import type { Member, Pool, Snapshot, SnapshotOptions } from './pool.js';
 import { alreadyExists, badName, memberLabel } from './refusals.js';
@@ -28,12 +29,14 @@ async function refuseIfUsed(pool: Pool, member: Member): Promise<void> {
   );
 }
 
-async function obtainConsent(pool: Pool, member: Member, action: string, { confirm }: Consent): Promise<void> {
+async function obtainConsent(pool: Pool, member: Member, action: string, { confirm, signal }: Consent): Promise<void> {
   await refuseIfUsed(pool, member);
-  if (confirm === undefined) return;
-  await confirm(action);
-  // A question may stand for hours.
-  await refuseIfUsed(pool, member);
+  if (confirm !== undefined) {
+    await confirm(action);
+    // A question may stand for hours.
+    await refuseIfUsed(pool, member);
+  }
+  throwIfInterrupted(signal);
 }
 
 async function writeTo<Result>(
@@ -111,8 +114,8 @@ export async function wipeVolume(pool: Pool, volume: string, work: Consent = {})
   });
 }
 
-/** Turns zero-filled space into holes, without changing what the volume reads as. */
-export async function sparsifyVolume(pool: Pool, volume: string, work: Work = {}): Promise<void> {
+/** Turns zero-filled space into holes, without changing what the volume reads as. Resolves to its size. */
+export async function sparsifyVolume(pool: Pool, volume: string, work: Work = {}): Promise<number> {
   const refusal = (reason: string) =>
     new BlockgateError(
       Errno.ENOTSUP,
@@ -122,9 +125,9 @@ export async function sparsifyVolume(pool: Pool, volume: string, work: Work = {}
   if (!(await pool.info({ volume })).isSparse) throw refusal('it is thick, and keeps all its space');
   await refuseIfUsed(pool, { volume });
   const attachment = await pool.attach({ volume }, { readOnly: false });
-  await useAttachment(attachment, async (device) => {
+  return useAttachment(attachment, async (device) => {
     if (attachment.holeBytes === undefined) throw refusal('what it discards is not certain to read as zeroes');
-    await freeZeroes(device, attachment.holeBytes, work);
+    return freeZeroes(device, attachment.holeBytes, work);
   });
 }
 
@@ -142,10 +145,9 @@ export async function deleteMember(pool: Pool, member: Member, work: Consent = {
       'Delete that first; `blockgate vol clone --copy` makes a copy that needs nothing',
     );
   }
-  const hasSnapshots = member.snapshot === undefined && pool.ref.backend !== 'dir';
-  const snapshots = hasSnapshots ? await listSnapshots(pool, member.volume) : [];
+  const snapshots = member.snapshot === undefined ? await snapshotNames(pool, member.volume) : [];
   if (snapshots.length > 0) {
-    const cause = `${label} has snapshots: ${snapshots.map(({ name }) => name).join(', ')}`;
+    const cause = `${label} has snapshots: ${snapshots.join(', ')}`;
     throw new BlockgateError(Errno.ENOTEMPTY, cause, 'Delete them first, with `blockgate snap delete`');
   }
   await obtainConsent(pool, member, `delete ${label} (${formatSize(sizeBytes)})`, work);

@@ -6,9 +6,10 @@ import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.j
 import { withDevice } from '../attach.js';
 import { copyDevice } from '../copy/copy-device.js';
 import { throwIfInterrupted } from '../copy/transfer.js';
-import type { DiskSource } from '../source.js';
+import { type DiskSource, formatSource } from '../source.js';
 import { useAttachment } from './attachment.js';
 import { removeLeftovers } from './leftovers.js';
+import { openPool } from './open-pool.js';
 import type { CreateOptions, Pool } from './pool.js';
 import { alreadyExists, badName, memberLabel, poolLabel } from './refusals.js';
 import { isTemporary, temporaryName } from './temporary-names.js';
@@ -108,6 +109,15 @@ export async function copyOnto(
   await copyDevice(source, target, { targetIsZero, signal: work.signal, onProgress });
 }
 
+async function warnIfInUse(origin: DiskSource): Promise<void> {
+  if (origin.kind !== 'volume' || origin.snapshot !== undefined) return;
+  const users = await openPool(origin.pool)
+    .users(origin)
+    .catch(() => []);
+  if (users.length > 0)
+    log.warn(`${formatSource(origin)} is in use (${users.join(', ')}): if it is written meanwhile, the copy is torn`);
+}
+
 /** Shares the origin's blocks if both are in one pool that can, and no option asks for another layout. */
 export async function cloneVolume(
   origin: DiskSource,
@@ -115,18 +125,19 @@ export async function cloneVolume(
   volume: string,
   options: CloneOptions,
   work: Work = {},
-): Promise<'shared' | 'copied'> {
+): Promise<{ copiedBytes?: number }> {
   await checkTarget(pool, volume, options);
   const mayShare = !options.copy && givenOptions(options).length === 0;
   const isNeighbour = origin.kind === 'volume' && JSON.stringify(origin.pool) === JSON.stringify(pool.ref);
   return build(pool, volume, work, async (draft) => {
-    if (mayShare && isNeighbour && (await pool.clone(origin, draft))) return 'shared';
-    await withDevice(origin, { readOnly: true }, async (source) => {
+    if (mayShare && isNeighbour && (await pool.clone(origin, draft))) return {};
+    await warnIfInUse(origin);
+    return withDevice(origin, { readOnly: true }, async (source) => {
       checkSize(source.sizeBytes);
       await pool.create(draft, source.sizeBytes, options, work);
       const attachment = await pool.attach({ volume: draft }, { readOnly: false });
       await useAttachment(attachment, (target) => copyOnto(source, target, true, work));
+      return { copiedBytes: source.sizeBytes };
     });
-    return 'copied';
   });
 }

@@ -7,13 +7,19 @@ import { type Work, zeroRange } from './work.js';
 /** Space comes back at least this often, so that an interrupted run has not been in vain. */
 const MAX_RUN_BYTES = GIB;
 
-/** Reads a device that nobody else writes, and frees every aligned unit of `holeBytes` that is all zeroes. */
-export async function freeZeroes(device: BlockDevice, holeBytes: number, { signal, onProgress }: Work): Promise<void> {
+/** Frees every aligned unit of `holeBytes` that holds only zeroes, and resolves to their sum. Nobody else may write. */
+export async function freeZeroes(
+  device: BlockDevice,
+  holeBytes: number,
+  { signal, onProgress }: Work,
+): Promise<number> {
   let runStart = 0;
+  let freedBytes = 0;
   // Zeroes are gathered into runs, since RBD removes an object only if it is given all of it at once.
   const endRun = (end: number, nextStart: number) => {
     const run = narrowRange({ offset: runStart, length: end - runStart }, holeBytes);
     runStart = nextStart;
+    freedBytes += run.length;
     return zeroRange(device, run, 'free', { signal });
   };
   const sink: Sink = {
@@ -32,4 +38,5 @@ export async function freeZeroes(device: BlockDevice, holeBytes: number, { signa
     onProgress: (doneBytes) => onProgress?.(doneBytes, device.sizeBytes),
   });
   await endRun(device.sizeBytes, device.sizeBytes);
+  return freedBytes;
 }

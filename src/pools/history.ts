@@ -1,7 +1,7 @@
 /** A volume's snapshots, and what changed between them. */
 import type { Range } from '../../gateway/device.js';
 import { clipRanges, mergeRanges } from '../../gateway/ranges.js';
-import { BlockgateError, Errno } from '../../native/errors.js';
+import { BlockgateError, Errno, errnoOf } from '../../native/errors.js';
 import type { Pool, Snapshot, SnapshotInfo } from './pool.js';
 import { memberLabel, notFound } from './refusals.js';
 import { isTemporary } from './temporary-names.js';
@@ -11,8 +11,16 @@ export async function listSnapshots(pool: Pool, volume: string): Promise<Snapsho
   return (await pool.snapshots(volume)).filter(({ name }) => !isTemporary(name));
 }
 
+/** Like `listSnapshots`, but a backend that has no snapshots lists none. */
+export async function snapshotNames(pool: Pool, volume: string): Promise<string[]> {
+  const snapshots = await listSnapshots(pool, volume).catch((error) =>
+    errnoOf(error) === Errno.ENOTSUP ? [] : Promise.reject(error),
+  );
+  return snapshots.map(({ name }) => name);
+}
+
 export async function olderSnapshots(pool: Pool, { volume, snapshot }: Snapshot): Promise<string[]> {
-  const names = (await listSnapshots(pool, volume)).map(({ name }) => name);
+  const names = await snapshotNames(pool, volume);
   return names.slice(0, Math.max(0, names.indexOf(snapshot)));
 }
 

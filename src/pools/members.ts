@@ -23,6 +23,15 @@ export async function listMembers(ref: PoolRef): Promise<string[]> {
   return members.map((member) => diskName({ kind: 'volume', pool: ref, ...member })).sort();
 }
 
+/** Like `listMembers`, without the snapshots, and quicker for that. */
+export async function listVolumeNames(ref: PoolRef): Promise<string[]> {
+  const pool = openPool(ref);
+  const volumes = (await pool.members('volumes')).filter(
+    (member) => member.snapshot === undefined && mayBeExported(pool, member),
+  );
+  return volumes.map(({ volume }) => volume).sort();
+}
+
 /** The member that a client names, if it exists. No name reaches outside the pool. */
 export async function findMember(ref: PoolRef, name: string): Promise<VolumeSource | undefined> {
   const pool = openPool(ref);

@@ -83,8 +83,8 @@ export interface Pool {
 
   /** Throws unless the backend's rules allow the names. */
   checkNames(member: Member): void;
-  /** All volumes and snapshots, temporary ones too. Quick even for thousands. */
-  members(): Promise<Member[]>;
+  /** All volumes and snapshots, temporary ones too. Quick even for thousands. `need` lets it leave snapshots out. */
+  members(need?: 'volumes'): Promise<Member[]>;
   /** Whether `members` would list it, found without listing. */
   has(member: Member): Promise<boolean>;
   volumes(): Promise<VolumeInfo[]>;

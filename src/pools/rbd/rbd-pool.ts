@@ -148,8 +148,9 @@ export class RbdPool implements Pool {
     return promptly(`list ${label}`, listImages(pool, label));
   }
 
-  members(): Promise<Member[]> {
+  members(need?: 'volumes'): Promise<Member[]> {
     return this.#withPool(async (pool) => {
+      if (need === 'volumes') return (await this.#images(pool)).map(({ name }) => ({ volume: name }));
       const membersOf = async ({ id, name: volume }: { id: string; name: string }): Promise<Member[]> => {
         const snapshots = await snapshotNamesInHeader(pool, id)
           .catch(async () => (await this.snapshots(volume)).map(({ name }) => name))

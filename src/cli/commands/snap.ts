@@ -1,0 +1,77 @@
+import type { Command } from 'commander';
+import { deleteMember, rollBackVolume, takeSnapshot } from '../../pools/alter.js';
+import { changesSince, listSnapshots } from '../../pools/history.js';
+import { memberLabel } from '../../pools/refusals.js';
+import { formatSize, parseSize } from '../../units.js';
+import { asking, withYesOption, type YesFlag } from '../confirm.js';
+import { runLongWork } from '../long-work.js';
+import { type AccessFlags, asArgument, commandGroup, withAccessOptions, withExamples } from '../options.js';
+import { announce, formatTable, type JsonFlag, remark, report, sizeColumn, withJsonOption } from '../output.js';
+import { snapshotOf, volumeOf } from '../volume-arguments.js';
+
+async function list(text: string, flags: AccessFlags & JsonFlag): Promise<void> {
+  const { pool, volume } = await volumeOf(text, flags);
+  const snapshots = (await listSnapshots(pool, volume)).map((each) => ({
+    source: memberLabel(pool.ref, { volume, snapshot: each.name }),
+    ...each,
+  }));
+  report(flags, snapshots, () =>
+    formatTable(snapshots, [
+      { title: 'name', cell: ({ name }) => name },
+      sizeColumn('size', ({ sizeBytes }) => sizeBytes),
+      { title: 'created', cell: ({ createdAt }) => createdAt?.toISOString().replace(/\.\d+/, '') },
+    ]),
+  );
+  for (const { problem } of snapshots) if (problem !== undefined && !flags.json) remark(problem);
+}
+
+async function create(text: string, flags: AccessFlags & { reserve?: number }): Promise<void> {
+  const { pool, member, label } = await snapshotOf(text, flags);
+  await takeSnapshot(pool, member, { reserveBytes: flags.reserve });
+  announce(`created ${label}`);
+}
+
+async function diff(text: string, flags: AccessFlags & JsonFlag & { from: string }): Promise<void> {
+  const { pool, member, label } = await snapshotOf(text, flags);
+  const from = flags.from.replace(/^@/, '');
+  const ranges = await runLongWork('comparing', () => changesSince(pool, member, from));
+  const changedBytes = ranges.reduce((sum, { length }) => sum + length, 0);
+  report(flags, { source: label, from, changedBytes, ranges }, () =>
+    formatTable(ranges, [
+      { title: 'offset', cell: ({ offset }) => offset, alignRight: true },
+      { title: 'length', cell: ({ length }) => length, alignRight: true },
+    ]),
+  );
+  if (!flags.json) remark(`${formatSize(changedBytes)} may have changed since ${from}`);
+}
+
+async function rollBack(text: string, flags: AccessFlags & YesFlag): Promise<void> {
+  const { pool, member, label } = await snapshotOf(text, flags);
+  await runLongWork('rolling back', (work) => rollBackVolume(pool, member, asking(flags, work)));
+  announce(`rolled back to ${label}`);
+}
+
+async function remove(text: string, flags: AccessFlags & YesFlag): Promise<void> {
+  const { pool, member, label } = await snapshotOf(text, flags);
+  await deleteMember(pool, member, asking(flags));
+  announce(`deleted ${label}`);
+}
+
+export function register(program: Command): void {
+  const group = commandGroup(program, 'snap', 'list, take, compare and roll back snapshots');
+  const add = (name: string, description: string, example: string) =>
+    withExamples(withAccessOptions(group.command(name).description(description)), `snap ${name} ${example}`).argument(
+      name === 'list' ? '<source>' : '<source@snap>',
+    );
+  withJsonOption(add('list', "list a volume's snapshots, oldest first", 'rbd:rbd/vm1')).action(list);
+  add('create', 'take a snapshot', 'zfs:tank/vm1@monday')
+    .option('--reserve <size>', 'thick LVM: the room for changes (default: enough for all)', asArgument(parseSize))
+    .action(create);
+  withJsonOption(
+    add('diff', 'print the ranges that changed since an older snapshot', 'lvm:vg0/vm1@tuesday --from monday'),
+  )
+    .requiredOption('--from <snap>', 'the older snapshot')
+    .action(diff);
+  withYesOption(add('rollback', 'make a volume what it was at a snapshot', 'rbd:rbd/vm1@monday')).action(rollBack);
+  withYesOption(add('delete', 'delete a snapshot that has no clones', 'rbd:rbd/vm1@monday --yes')).action(remove);
+}

@@ -1,0 +1,72 @@
+import type { Command } from 'commander';
+import { withDevice } from '../../attach.js';
+import { deleteMember, resizeVolume, sparsifyVolume, uploadToVolume, wipeVolume } from '../../pools/alter.js';
+import { snapshotNames } from '../../pools/history.js';
+import { resolveDisk } from '../../source.js';
+import { parseSize } from '../../units.js';
+import { asking, askingOnTerminal, withYesOption, type YesFlag } from '../confirm.js';
+import { runLongWork } from '../long-work.js';
+import { type AccessFlags, accessContextOf, asArgument, withAccessOptions, withExamples } from '../options.js';
+import { announce, remark, sizeCell } from '../output.js';
+import { sizeGranted, volCommand, volumeOf } from '../volume-arguments.js';
+
+type AlterFlags = AccessFlags & YesFlag;
+
+async function resize(text: string, bytes: number, flags: AlterFlags & { delta?: boolean; shrink?: boolean }) {
+  const target = await volumeOf(text, flags);
+  const change = { bytes, delta: flags.delta, shrink: flags.shrink };
+  const wantedBytes = await runLongWork('zeroing', (work) =>
+    resizeVolume(target.pool, target.volume, change, askingOnTerminal(flags, work)),
+  );
+  announce(`resized ${target.label} to ${await sizeGranted(target, wantedBytes)}`);
+}
+
+async function upload(text: string, file: string, flags: AlterFlags): Promise<void> {
+  const { pool, volume, label } = await volumeOf(text, flags);
+  const source = await resolveDisk(`file:${file}`, accessContextOf(flags));
+  await runLongWork('uploading', (work) =>
+    withDevice(source, { readOnly: true }, (device) =>
+      uploadToVolume(pool, volume, device, askingOnTerminal(flags, work)),
+    ),
+  );
+  announce(`uploaded ${file} to ${label}`);
+}
+
+async function sparsify(text: string, flags: AccessFlags): Promise<void> {
+  const { pool, volume, label } = await volumeOf(text, flags);
+  const zeroBytes = await runLongWork('sparsifying', (work) => sparsifyVolume(pool, volume, work));
+  announce(`sparsified ${label}: ${sizeCell(zeroBytes)} read as zeroes, and became holes`);
+}
+
+async function wipe(text: string, flags: AlterFlags): Promise<void> {
+  const { pool, volume, label } = await volumeOf(text, flags);
+  await runLongWork('wiping', (work) => wipeVolume(pool, volume, asking(flags, work)));
+  announce(`wiped ${label}`);
+  if ((await snapshotNames(pool, volume)).length > 0) remark('its snapshots still hold their data');
+}
+
+async function remove(text: string, flags: AlterFlags): Promise<void> {
+  const { pool, volume, label } = await volumeOf(text, flags);
+  await deleteMember(pool, { volume }, asking(flags));
+  announce(`deleted ${label}`);
+}
+
+export function register(program: Command): void {
+  const add = (name: string, description: string, ...examples: string[]) =>
+    withExamples(withAccessOptions(volCommand(program, name, description).argument('<source>')), ...examples);
+  withYesOption(
+    add('resize', 'grow or shrink a volume', 'vol resize rbd:rbd/vm1 40G', 'vol resize disk.img 1G --delta --shrink'),
+  )
+    .argument('<size>', 'the new size', asArgument(parseSize))
+    .option('--delta', 'add the size, or with --shrink subtract it')
+    .option('--shrink', 'allow cutting off the end')
+    .action(resize);
+  withYesOption(add('upload', 'write a file over the start of a volume', 'vol upload lvm:vg0/vm1 debian.raw'))
+    .argument('<file>', 'a raw file or a block device')
+    .action(upload);
+  add('sparsify', 'turn zero-filled space into holes', 'vol sparsify disk.img').action(sparsify);
+  withYesOption(add('wipe', 'make a volume read as zeroes', 'vol wipe zfs:tank/vm1 --yes')).action(wipe);
+  withYesOption(add('delete', 'delete a volume that has no snapshots or clones', 'vol delete rbd:rbd/vm1')).action(
+    remove,
+  );
+}
