@@ -34,8 +34,14 @@ export async function createAuthority(folder) {
 
   return {
     /** Resolves to the folder for --tls-certificates. The certificate is for localhost. */
-    server: (target = join(folder, 'server')) =>
-      issue('server', target, ['cn = localhost', 'dns_name = localhost', 'ip_address = 127.0.0.1', 'tls_www_server']),
+    server: (target = join(folder, 'server'), template = []) =>
+      issue('server', target, [
+        'cn = localhost',
+        'dns_name = localhost',
+        'ip_address = 127.0.0.1',
+        'tls_www_server',
+        ...template,
+      ]),
     /** Resolves to a client's folder. `template` holds lines of certtool's. */
     client: (name, template = ['tls_www_client']) =>
       issue('client', join(folder, `client-${name}`), [`cn = "${name}"`, 'organization = Example', ...template]),
