@@ -113,12 +113,15 @@ const callbackTypes = new Map<string, ReturnType<typeof koffi.pointer>>();
 export interface DescriptorPoll {
   ref(): void;
   unref(): void;
-  close(): void;
 }
 
-/** Has Node's event loop call `onReadable` whenever `fd` is readable. */
+/** Has Node's event loop call `onReadable` whenever `fd` is readable, for the life of the thread. */
 export function pollReadable(fd: number, onReadable: () => void): DescriptorPoll {
-  return koffi.node.poll(fd, { readable: true }, onReadable);
+  // koffi aborts the process if its callback fails, as any does on a thread that is ending. So the work
+  // is done outside it, and polling stops with the thread.
+  const poll = koffi.node.poll(fd, { readable: true }, () => setImmediate(onReadable));
+  process.once('exit', () => poll.close());
+  return poll;
 }
 
 /** The text that C left in `buffer`, up to its terminator. */

@@ -7,6 +7,7 @@ mapfile -t packages <scripts/test-packages.txt
 bash scripts/install-packages.sh "${packages[@]}"
 bash scripts/build.sh
 npm run --silent lint
+shellcheck .ci/run scripts/*.sh
 
 cluster=$(mktemp -d -t blockgate-ceph.XXXXXX)
 trap 'bash scripts/ceph-cluster.sh stop "$cluster"; rm -rf "$cluster"' EXIT

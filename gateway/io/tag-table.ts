@@ -11,6 +11,17 @@ export class TagTable<Item> {
     return tag;
   }
 
+  /** Puts `item` in the place of another, and returns that. */
+  replace(tag: number, item: Item): Item {
+    const old = this.#items[tag] as Item;
+    this.#items[tag] = item;
+    return old;
+  }
+
+  get tags(): number[] {
+    return this.#items.flatMap((item, tag) => (item === undefined ? [] : [tag]));
+  }
+
   remove(tag: number): Item {
     const item = this.#items[tag];
     if (item === undefined) throw new Error(`tag ${tag} is not in use`);

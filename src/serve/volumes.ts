@@ -84,6 +84,7 @@ export class Volumes {
       this.#whenClosed(slot);
       throw error;
     }
+    if (plan.ifLocked === 'standby' && slot.failure !== undefined) log.info(`took over ${volume.label}`);
     Object.assign(slot, { volume, failure: undefined, takesOver: false, lostBytes: 0 });
     volume.on('idle', () => this.#whenIdle(slot, volume));
     volume.on('lost', (reason) => {
@@ -113,7 +114,6 @@ export class Volumes {
   async #standBy(slot: Slot): Promise<void> {
     try {
       (await this.acquire(slot.plan)).release();
-      log.info(`took over ${formatSource(slot.plan.source)}`);
     } catch (error) {
       if (errnoOf(error) !== Errno.EBUSY && !this.#isStopping) log.warn(messageOf(error));
     }

@@ -61,7 +61,14 @@ function configValue(handle: Address, key: string): string {
 }
 
 /** A configured client that never connects. Real clients share its context: threads, log and settings. */
-function createTemplate(options: CephOptions): { handle: Address; name: string } {
+interface Template {
+  handle: Address;
+  name: string;
+  /** Clients of one context connect in turn: Ceph aborts the process if two start its network threads at once. */
+  lastConnect: Promise<number>;
+}
+
+function createTemplate(options: CephOptions): Template {
   const rados = librados();
   const fromEnvironment = identityFromEnvironment();
   const name = options.id === undefined ? fromEnvironment.name : `client.${options.id.replace(/^client\./, '')}`;
@@ -82,7 +89,7 @@ function createTemplate(options: CephOptions): { handle: Address; name: string }
     cephResult(rados.parseEnvironment(handle, null), 'understand CEPH_ARGS');
     if (options.keyring !== undefined) set('keyring', options.keyring);
     for (const [key, value] of Object.entries({ ...options.settings, ...REQUIRED_SETTINGS })) set(key, value);
-    return { handle, name };
+    return { handle, name, lastConnect: Promise.resolve(0) };
   } catch (error) {
     rados.shutdown(handle);
     throw error;
@@ -107,7 +114,7 @@ function connectError(errno: number, name: string, monitors: string): BlockgateE
   return new BlockgateError(errno, cause, 'Check mon_host in ceph.conf, and that the cluster is running');
 }
 
-const templates = new Map<string, ReturnType<typeof createTemplate>>();
+const templates = new Map<string, Template>();
 
 export class CephClient {
   readonly #undeclare: () => void;
@@ -124,7 +131,8 @@ export class CephClient {
     cephResult(rados.createWithContext(out, rados.context(template.handle)), 'create a Ceph client');
     const client = new CephClient(out[0], template.name);
     const failure = (errno: number) => connectError(errno, template.name, configValue(template.handle, 'mon_host'));
-    const connecting = offThread(rados.connect, client.handle);
+    const connecting = template.lastConnect.then(() => offThread(rados.connect, client.handle));
+    template.lastConnect = connecting.catch(() => 0);
     const timedOut = () => failure(Errno.ETIMEDOUT);
     const result = await withDeadline(connecting, CEPH_OPEN_TIMEOUT_MS, timedOut, () => client.close());
     if (result === 0) return client;
@@ -217,7 +225,11 @@ export class CephClient {
       rados.closePool(handle);
       return this.close();
     };
-    return { handle, client: this, close };
+    const abandon = () => {
+      undeclare();
+      this.#undeclare();
+    };
+    return { handle, client: this, close, abandon };
   }
 
   async close(): Promise<void> {
@@ -232,6 +244,8 @@ export interface CephPool {
   readonly handle: Address;
   readonly client: CephClient;
   close(): Promise<void>;
+  /** In place of `close`: leaves the pool and its client open for the life of the process. */
+  abandon(): void;
 }
 
 /** Ceph prints one address with and without its protocol and brackets. */

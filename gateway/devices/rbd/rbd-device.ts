@@ -43,6 +43,8 @@ export class RbdDevice extends BaseDevice implements Backing {
   readonly #pending = new TagTable<Completion>();
   /** By tag: the least result that is a success. librbd clips a read at the end of the image, silently. */
   readonly #neededResults: number[] = [];
+  /** Operations that were failed without librbd, which still has them. */
+  readonly #orphanTags = new Set<number>();
   #isClosing = false;
   #onIdle: (() => void) | undefined;
 
@@ -148,7 +150,7 @@ export class RbdDevice extends BaseDevice implements Backing {
         this.#finish(aio, this.#rbd.aioResult(aio));
       }
     }
-    if (this.#pending.size === 0) this.#onIdle?.();
+    if (!this.isBusy) this.#onIdle?.();
   }
 
   #finish(aio: Address, result: number): void {
@@ -156,21 +158,40 @@ export class RbdDevice extends BaseDevice implements Backing {
     this.#rbd.releaseAio(aio);
     const errno = result >= (this.#neededResults[tag] as number) ? 0 : result < 0 ? -result : Errno.EIO;
     const done = this.#pending.remove(tag);
+    if (this.#orphanTags.size > 0) this.#orphanTags.delete(tag);
     if (errno !== 0) this.onFailure(errno);
     done.complete(errno);
   }
 
+  get isBusy(): boolean {
+    return this.#pending.size > this.#orphanTags.size;
+  }
+
+  /**
+   * Fails the changes in flight, of which librbd never completes some once its client is blocklisted.
+   * Only then is it safe: their memory is reused, but nothing that the client sends can land any more.
+   */
+  orphanChanges(): void {
+    const tags = this.#pending.tags.filter((tag) => this.#neededResults[tag] === 0 && !this.#orphanTags.has(tag));
+    for (const tag of tags) {
+      this.#orphanTags.add(tag);
+      this.#pending.replace(tag, { complete() {} }).complete(Errno.EIO);
+    }
+    if (!this.isBusy) this.#onIdle?.();
+  }
+
   override async close(): Promise<void> {
     try {
-      await flushDevice(this);
+      if (!this.#image.wasFenced) await flushDevice(this);
     } finally {
       this.#isClosing = true;
-      while (this.#pending.size > 0) {
+      while (this.isBusy) {
         await new Promise<void>((resolve) => {
           this.#onIdle = resolve;
         });
       }
       reactor.unwatch(this.#eventFd);
+      this.#image.isWedged = this.#orphanTags.size > 0;
     }
   }
 
@@ -178,7 +199,7 @@ export class RbdDevice extends BaseDevice implements Backing {
   dispose(): void {
     reactor.unwatch(this.#eventFd);
     this.#undeclare();
-    libc.close(this.#eventFd);
+    if (!this.#image.isWedged) libc.close(this.#eventFd);
     this.#handles.release();
   }
 }

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { VolumeCache } from '../../../cache/volume-cache.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
 import { MAX_DEVICE_BYTES } from '../../device.js';
@@ -8,6 +9,9 @@ import { confirmLock, LEASE_MS } from './exclusive-lock.js';
 import type { RbdDevice } from './rbd-device.js';
 import type { RbdImage } from './rbd-image.js';
 import type { HeaderWatch } from './watches.js';
+
+/** How long the operations of a fenced client get to fail by themselves. */
+const STUCK_MS = 250;
 
 export interface RbdGateParts {
   image: RbdImage;
@@ -116,9 +120,17 @@ export class RbdGate implements Gate {
     this.#leaseEndMs = 0;
     cache?.abandon(Errno.EIO);
     this.#resumeWaiters(Errno.EIO);
+    void this.#failStuckChanges();
     const dropped = dirtyBytes > 0 ? `; ${dirtyBytes} bytes that were not flushed are dropped` : '';
     const cause = `this gateway was fenced from ${image.label} or lost its lock${dropped}`;
     onLost(new BlockgateError(Errno.EIO, cause, 'Clients must reconnect, to the gateway that now holds it'));
+  }
+
+  async #failStuckChanges(): Promise<void> {
+    const { image, device } = this.#parts;
+    for (await sleep(STUCK_MS); device.isBusy; await sleep(STUCK_MS)) {
+      if ((await image.watchers().then(() => 0, errnoOf)) === Errno.ESHUTDOWN) device.orphanChanges();
+    }
   }
 
   async close(closeDevice: () => Promise<void>): Promise<void> {

@@ -29,6 +29,8 @@ export interface RbdLayout {
 export class RbdImage {
   readonly label: string;
   wasFenced = false;
+  /** librbd holds an operation that it will never complete. Closing would wait for that, so the image is left. */
+  isWedged = false;
   wasClosedCleanly = false;
   readonly #undeclare: () => void;
   readonly #calls = new Set<Promise<number>>();
@@ -141,6 +143,10 @@ export class RbdImage {
     this.#isClosed = true;
     await Promise.allSettled(this.#calls);
     this.#undeclare();
+    if (this.isWedged) {
+      this.pool.abandon();
+      return;
+    }
     const result = await offThread(librbd().close, this.handle);
     this.wasClosedCleanly = result === 0 && !this.wasFenced;
     await this.pool.close();
