@@ -43,7 +43,10 @@ export async function startBlockgate(t, args, { env, nodeArgs = [] } = {}) {
     });
   }
   defer(t, async () => {
-    if (!isRunning()) return;
+    if (!isRunning()) {
+      if (!child.killed && child.exitCode !== 0) console.error(`blockgate ended with ${await exited}:\n${running.log}`);
+      return;
+    }
     const timer = setTimeout(() => child.kill('SIGKILL'), 30_000);
     child.kill('SIGCONT');
     await running.kill('SIGTERM');

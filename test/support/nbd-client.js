@@ -142,3 +142,10 @@ export class NbdClient {
     if (!this.socket.closed) await once(this.socket, 'close');
   }
 }
+
+/** One client for each reply format. */
+export function openInEveryFormat(t, address, name) {
+  return Promise.all(
+    ['simple', 'structured', 'extended'].map((format) => NbdClient.open(t, address, { name, format })),
+  );
+}

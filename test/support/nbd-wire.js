@@ -81,7 +81,7 @@ export class ByteQueue {
 function applyChunk(reply, request, type, payload) {
   reply.chunkTypes.push(type);
   if (type === 1 || type === 2) {
-    const at = Number(payload.readBigUInt64BE() - BigInt(request.offset));
+    const at = Number(payload.readBigUInt64BE() - BigInt(request.offset ?? 0));
     const length = type === 1 ? payload.length - 8 : payload.readUInt32BE(8);
     assert.ok(at >= 0 && length > 0 && at + length <= request.length, 'a chunk lies inside its request');
     reply.data ??= Buffer.alloc(request.length);
