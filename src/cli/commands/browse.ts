@@ -1,7 +1,6 @@
 import { type Command, Option } from 'commander';
 import { type LogLevel, log } from '../../../gateway/log.js';
-import { resolveDisk } from '../../source.js';
-import { type SourceFlags, sourceContextOf, withExamples, withSourceOptions } from '../options.js';
+import { diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
 import { stopSignal, untilAborted } from '../signals.js';
 
 interface BrowseFlags extends SourceFlags {
@@ -15,7 +14,7 @@ async function browse(text: string, directory: string, flags: BrowseFlags): Prom
   ]);
   startLogging(flags.logLevel);
   const stopping = stopSignal();
-  const session = await startBrowsing(await resolveDisk(text, sourceContextOf(flags)), directory);
+  const session = await startBrowsing(await diskOf(text, flags), directory);
   log.info('ready');
   try {
     await Promise.race([untilAborted(stopping), session.ended]);

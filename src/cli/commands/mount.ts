@@ -1,61 +1,33 @@
 import { type Command, Option } from 'commander';
 import { Cleanup } from '../../../gateway/cleanup.js';
-import type { CacheMode } from '../../../gateway/devices/thread-cache.js';
-import { type LogLevel, log } from '../../../gateway/log.js';
+import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import { FUSE_ENGINES, type FuseEngine } from '../../mount/engine.js';
-import { EXPORT_DEFAULTS, type ExportConfig, GATEWAY_DEFAULTS } from '../../serve/gateway-config.js';
-import { diskName, resolveSource, splitNamedSource } from '../../source.js';
+import type { Settings } from '../../config/settings.js';
+import { FUSE_ENGINES } from '../../mount/engine.js';
 import { parseSize } from '../../units.js';
-import { asArgument, type SourceFlags, sourceContextOf, withExamples, withSourceOptions } from '../options.js';
+import { asArgument, withExamples, withSourceOptions } from '../options.js';
 import { stopSignal, untilAborted } from '../signals.js';
 
-interface MountFlags extends SourceFlags {
-  writable?: boolean;
-  snapshot?: boolean;
-  direct?: boolean;
-  allowOther?: boolean;
-  fuseEngine: FuseEngine;
-  cacheSize?: number;
-  cacheMode?: CacheMode;
-  logLevel: LogLevel;
-}
+type MountFlags = Settings & Required<Pick<Settings, 'fuseEngine' | 'logLevel'>> & { writable?: boolean };
 
-async function exportOf(text: string, flags: MountFlags): Promise<ExportConfig> {
-  const { name, source: sourceText } = splitNamedSource(text);
-  const source = await resolveSource(sourceText, sourceContextOf(flags));
-  return {
-    ...EXPORT_DEFAULTS,
-    name: name ?? (source.kind === 'pool' ? '' : diskName(source)),
-    source,
-    readOnly: !flags.writable && !flags.snapshot,
-    direct: flags.direct === true,
-    hasOverlay: flags.snapshot === true,
-    cacheMode: flags.cacheMode ?? EXPORT_DEFAULTS.cacheMode,
-  };
-}
-
-async function mount(operands: string[], flags: MountFlags): Promise<void> {
+async function mount(operands: string[], { writable, ...flags }: MountFlags): Promise<void> {
   const [sources, directory] = [operands.slice(0, -1), operands.at(-1) as string];
   if (sources.length === 0) {
     throw new BlockgateError(Errno.EINVAL, 'mount needs a source and a folder', 'Write `blockgate mount SOURCE DIR`');
   }
-  const [{ startLogging }, { Gateway }, { mountGateway }] = await Promise.all([
+  const [{ startLogging }, { loadServiceConfig }, { Gateway }, { mountGateway }] = await Promise.all([
     import('../../logging.js'),
+    import('../../config/service-config.js'),
     import('../../serve/gateway.js'),
     import('../../mount/mount-gateway.js'),
   ]);
   startLogging(flags.logLevel);
   const stopping = stopSignal();
+  // One thread reads all requests, so a volume on another would only add a copy.
+  const settings = { ...flags, readOnly: !writable && !flags.snapshot, workers: 1 };
+  const config = await loadServiceConfig({ sources, flags: settings }, undefined);
   await Cleanup.always(async (cleanup) => {
-    const gateway = await Gateway.start({
-      ...GATEWAY_DEFAULTS,
-      listeners: [],
-      exports: await Promise.all(sources.map((text) => exportOf(text, flags))),
-      cacheSizeBytes: flags.cacheSize ?? GATEWAY_DEFAULTS.cacheSizeBytes,
-      // One thread reads all requests, so a volume on another would only add a copy.
-      workers: 1,
-    });
+    const gateway = await Gateway.start({ ...config.gateway, listeners: [] });
     cleanup.add(() => gateway.stop());
     const options = { directory, engine: flags.fuseEngine, allowOther: flags.allowOther === true };
     const mounted = await mountGateway(gateway, options);
