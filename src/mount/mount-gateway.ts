@@ -1,6 +1,7 @@
 import { realpath } from 'node:fs/promises';
 import { Cleanup } from '../../gateway/cleanup.js';
 import { log } from '../../gateway/log.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
 import type { Gateway } from '../serve/gateway.js';
 import type { FuseEngine, RunningEngine } from './engine.js';
@@ -8,6 +9,7 @@ import { exportsRoot } from './export-nodes.js';
 import { startFuseNativeEngine } from './fuse-native-engine.js';
 import { prepareMountPoint } from './mount-point.js';
 import { startNativeEngine } from './native-engine.js';
+import { ObjectViews } from './object-nodes.js';
 import { VolumeAccess } from './volume-access.js';
 
 export interface MountOptions {
@@ -23,12 +25,11 @@ export interface GatewayMount {
   ended: Promise<void>;
 }
 
-function startEngine(gateway: Gateway, { directory, engine, allowOther }: MountOptions): Promise<RunningEngine> {
-  if (engine === 'fuse-native') {
-    return startFuseNativeEngine({ directory, allowOther, root: exportsRoot(new VolumeAccess(gateway, undefined)) });
-  }
+function startEngine(gateway: Gateway, options: MountOptions, objects: ObjectViews): Promise<RunningEngine> {
+  const rootFor = (worker?: WorkerHandle) => exportsRoot(new VolumeAccess(gateway, worker, objects));
+  if (options.engine === 'fuse-native') return startFuseNativeEngine({ ...options, root: rootFor() });
   const worker = gateway.volumes.open[0]?.worker ?? gateway.workers.leastLoaded();
-  return startNativeEngine({ directory, allowOther, worker, root: exportsRoot(new VolumeAccess(gateway, worker)) });
+  return startNativeEngine({ ...options, worker, root: rootFor(worker) });
 }
 
 /** Listing such a pool would list the mount, which would list the pool. */
@@ -45,7 +46,10 @@ export function mountGateway(gateway: Gateway, options: MountOptions): Promise<G
   return Cleanup.onFailure(async (cleanup) => {
     const directory = await prepareMountPoint(options.directory, cleanup);
     await checkNotExported(gateway, directory);
-    let running = startEngine(gateway, { ...options, directory });
+    const objects = new ObjectViews();
+    cleanup.add(() => objects.closeIdle());
+    const start = () => startEngine(gateway, { ...options, directory }, objects);
+    let running = start();
     let isUnmounting = false;
     cleanup.add(async () => {
       isUnmounting = true;
@@ -57,7 +61,7 @@ export function mountGateway(gateway: Gateway, options: MountOptions): Promise<G
     const supervise = async () => {
       for (let engine = await running; (await engine.ended) === 'crashed' && !isUnmounting; engine = await running) {
         log.error(`mounting ${directory} again after a crash; the files that were open in it have failed`);
-        running = engine.stop().then(() => startEngine(gateway, { ...options, directory }));
+        running = engine.stop().then(start);
       }
     };
     const ended = new Promise<void>((resolve) => {

@@ -11,6 +11,7 @@ import { libc } from '../../native/libc.js';
 import type { Export, VolumePlan } from '../serve/catalog.js';
 import type { Gateway } from '../serve/gateway.js';
 import type { OpenVolume } from '../serve/open-volume.js';
+import { ObjectViews } from './object-nodes.js';
 import type { OpenedNode, OpenRequest } from './tree.js';
 
 const ALLOCATION_CONTEXT_ID = 0;
@@ -52,6 +53,7 @@ export class VolumeAccess {
   constructor(
     readonly gateway: Gateway,
     private readonly worker: WorkerHandle | undefined,
+    readonly objects = new ObjectViews(),
   ) {
     // Each open file listens for reloads.
     gateway.setMaxListeners(0);

@@ -3,7 +3,9 @@ import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.j
 import { Errno, systemError } from '../../native/errors.js';
 import { openPool } from '../pools/open-pool.js';
 import { isTemporary } from '../pools/temporary-names.js';
+import { hasObjects } from '../recovery/object-view.js';
 import { formatSource, type VolumeSource } from '../source.js';
+import { objectFolder } from './object-nodes.js';
 import type { Children, DirectoryNode, FileNode, TreeNode } from './tree.js';
 import { type MountedVolume, mayWrite, type VolumeAccess } from './volume-access.js';
 
@@ -112,6 +114,7 @@ export class VolumeDirectory implements DirectoryNode {
       ['partitions', folder(() => partitionFiles(access, mounted))],
       ['lvm', folder(() => groupFolders(access, mounted))],
     ]);
+    if (hasObjects(source)) children.set('objects', objectFolder(access.objects, source));
     if (source.kind === 'volume' && source.snapshot === undefined && source.pool.backend !== 'dir') {
       children.set(
         'snapshots',
