@@ -1,22 +1,37 @@
 /** How a mount begins and ends, and who may use it. */
 import assert from 'node:assert/strict';
-import { chmodSync, chownSync, cpSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { chmodSync, chownSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { readdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { describe, test } from 'node:test';
 import { ENGINES, mount, mountPoint, mountsUnder, needsFuse, openFile, readAt, writeAt } from '../../support/mount.js';
-import { attempt, attemptBlockgate, ROOT, run } from '../../support/run.js';
+import { attempt, attemptBlockgate, BLOCKGATE, ROOT, run } from '../../support/run.js';
 import { MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
 const NOBODY = { uid: 65534, gid: 65534 };
 const TEXT = 'the first bytes';
 const volumeFile = (t) => scratchFile(t, TEXT.length, [[0, Buffer.from(TEXT)]]);
 
-/** Node options that run `code` on the main thread before Blockgate. */
-function preload(t, code) {
-  const path = join(scratchFolder(t), 'preload.cjs');
-  writeFileSync(path, `if (require('node:worker_threads').isMainThread) { ${code} }`);
-  return ['--require', path];
+/**
+ * Installs a copy that any user can read, less the package `without`. Returns Node's arguments for running it
+ * in place of the checkout's program, as nobody.
+ */
+async function installForNobody(t, without) {
+  const folder = scratchFolder(t);
+  chmodSync(folder, 0o755);
+  const copying = ['--recursive', 'bin', 'dist', 'node_modules', 'package.json', folder];
+  // Links are much quicker, where the folder is on the same filesystem.
+  await run('cp', ['--link', ...copying], { cwd: ROOT }).catch(() => run('cp', copying, { cwd: ROOT }));
+  if (without !== undefined) rmSync(join(folder, 'node_modules', without), { recursive: true });
+  const launch = `process.setgid(${NOBODY.gid}); process.setuid(${NOBODY.uid}); process.argv.splice(1, 1);`;
+  writeFileSync(join(folder, 'launch.cjs'), `${launch} require('./bin/blockgate.cjs');`);
+  return [join(folder, 'launch.cjs')];
+}
+
+async function volumeAndFolderOfNobody(t) {
+  const [path, directory] = [await volumeFile(t), mountPoint(t)];
+  for (const owned of [path, dirname(path), dirname(directory)]) chownSync(owned, NOBODY.uid, NOBODY.gid);
+  return { path, directory };
 }
 
 for (const engine of ENGINES) {
@@ -70,10 +85,9 @@ for (const engine of ENGINES) {
     });
 
     test('works for a user, through fusermount3', async (t) => {
-      const [path, directory] = [await volumeFile(t), mountPoint(t)];
-      for (const owned of [path, dirname(path), dirname(directory)]) chownSync(owned, NOBODY.uid, NOBODY.gid);
-      const nodeArgs = preload(t, `process.setgid(${NOBODY.gid}); process.setuid(${NOBODY.uid});`);
-      chmodSync(dirname(nodeArgs[1]), 0o755);
+      const { path, directory } = await volumeAndFolderOfNobody(t);
+      // The native engine does without the optional package.
+      const nodeArgs = await installForNobody(t, engine === 'native' ? 'fuse-native' : undefined);
       const tree = await mountWith(t, ['--writable', `v=${path}`], { directory, nodeArgs });
       assert.match(mountsUnder(directory)[0], /fuse\.blockgate .*user_id=65534/);
       await run('dd', [`of=${tree.path('v/disk')}`, 'conv=notrunc'], { ...NOBODY, input: 'THE' });
@@ -114,19 +128,17 @@ describe('mount', needsFuse(), () => {
     assert.match(mountsUnder(tree.directory).join(), /^none \S+ tmpfs/);
   });
 
-  test('runs where fuse-native is not installed', async (t) => {
-    const copy = scratchFolder(t);
-    for (const part of ['bin', 'dist', 'package.json']) cpSync(join(ROOT, part), join(copy, part), { recursive: true });
-    mkdirSync(join(copy, 'node_modules'));
-    for (const name of await readdir(join(ROOT, 'node_modules'))) {
-      if (name !== 'fuse-native') symlinkSync(join(ROOT, 'node_modules', name), join(copy, 'node_modules', name));
-    }
-    const [program, path] = [join(copy, 'bin/blockgate.cjs'), await volumeFile(t)];
-    const refused = await attempt(process.execPath, [program, 'mount', '--fuse-engine=fuse-native', path, mountPoint(t)]);
-    assert.match(refused.stderr, /^blockgate: cannot load the optional package fuse-native .*native engine\n$/);
-    const script = `trap 'kill $!; wait' EXIT; "$0" "$1" mount "v=$2" "$3" &
-      until [ -e "$3/v" ]; do sleep 0.1; done; cat "$3/v/disk"`;
-    const args = ['-c', script, process.execPath, program, path, mountPoint(t)];
-    assert.equal(await run('sh', args, { timeout: 60_000 }), TEXT);
+  test('says what a user or an installation lacks', async (t) => {
+    const { path, directory } = await volumeAndFolderOfNobody(t);
+    const program = [...(await installForNobody(t, 'fuse-native')), BLOCKGATE];
+    const complaint = async (args, env) =>
+      (await attempt(process.execPath, [...program, ...args, path, directory], { env })).stderr;
+    assert.match(
+      await complaint(['mount', '--fuse-engine=fuse-native']),
+      /optional package fuse-native .*native engine\n$/,
+    );
+    assert.match(await complaint(['mount'], { PATH: '/nonexistent' }), /Install the fuse3 package/);
+    assert.match(await complaint(['browse']), /only root can mount/);
+    assert.ok(!existsSync(directory));
   });
 });
