@@ -12,8 +12,9 @@ import { digestOf, KIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes
 
 const PRECIOUS = seededBytes('precious', 300 * KIB);
 
-/** The loop devices of every `browse`. No other test file runs one. */
-function browseLoops() {
+/** The loop devices that a `browse` has set up and that are not mounted. Another test's are so only briefly. */
+function idleLoops() {
+  const mounts = readFileSync('/proc/self/mounts', 'utf8');
   const backingFile = (name) => {
     try {
       return readFileSync(`/sys/block/${name}/loop/backing_file`, 'utf8');
@@ -21,7 +22,9 @@ function browseLoops() {
       return '';
     }
   };
-  return readdirSync('/sys/block').filter((name) => backingFile(name).includes('blockgate-browse'));
+  return readdirSync('/sys/block').filter(
+    (name) => backingFile(name).includes('blockgate-browse') && !mounts.includes(`/dev/${name} `),
+  );
 }
 
 async function browse(t, source, directory = mountPoint(t)) {
@@ -31,8 +34,10 @@ async function browse(t, source, directory = mountPoint(t)) {
   return Object.assign(running, { directory, read: (path) => readFile(join(directory, path)) });
 }
 
-function assertNothingLeft(directory) {
-  assert.deepEqual([mountsUnder(directory), browseLoops(), existsSync(directory)], [[], [], false]);
+async function assertNothingLeft(directory, { wasThere = false } = {}) {
+  assert.deepEqual(mountsUnder(directory), []);
+  assert.deepEqual(existsSync(directory) && readdirSync(directory), wasThere && []);
+  await eventually('the loop devices to go', () => idleLoops().length === 0);
 }
 
 /** Mounts the filesystem in a file, as its owner would, and stores the precious file with no more than an fsync. */
@@ -95,7 +100,7 @@ describe('browsing an RBD snapshot', { ...needsFuse(), ...needsCeph() }, () => {
       await assert.rejects(writeFile(join(browsing.directory, 'disk/new'), ''), { code: 'EROFS' });
       assert.doesNotMatch(browsing.log, /not replayed/);
       await browsing.stop();
-      assertNothingLeft(browsing.directory);
+      await assertNothingLeft(browsing.directory);
     });
   }
 
@@ -117,7 +122,7 @@ describe('browsing an RBD snapshot', { ...needsFuse(), ...needsCeph() }, () => {
     assert.equal(String(await browsing.read('partitions/1/note')), 'in a partition');
     assert.equal(mountsUnder(browsing.directory).length, 2);
     await browsing.stop();
-    assertNothingLeft(browsing.directory);
+    await assertNothingLeft(browsing.directory);
 
     const home = readFileSync(path).subarray(homeOffset, homeOffset + 8 * MIB);
     for (const engine of ['native', 'fuse-native']) {
@@ -147,8 +152,7 @@ describe('browsing a file', needsFuse(), () => {
     const held = await openFile(t, join(browsing.directory, 'disk/note'), 'r');
     await browsing.stop();
     await held.close();
-    await eventually('the loop device to go', () => browseLoops().length === 0);
-    assertNothingLeft(browsing.directory);
+    await assertNothingLeft(browsing.directory);
     assert.equal(await digestOf(crashed), digest);
   });
 
@@ -165,7 +169,7 @@ describe('browsing a file', needsFuse(), () => {
     assert.match(browsing.log, /partitions\/3 \(swap\) is left out/);
     await run('umount', [join(browsing.directory, 'partitions/1')]);
     assert.equal(await browsing.exited, 0);
-    assertNothingLeft(browsing.directory);
+    await assertNothingLeft(browsing.directory);
   });
 
   test('keeps away from devices that a filesystem names', async (t) => {
@@ -183,7 +187,7 @@ describe('browsing a file', needsFuse(), () => {
     const { status, stderr } = await attemptBlockgate(['browse', halves[0], browsing.directory], { timeout: 60_000 });
     assert.equal(status, 1);
     assert.match(stderr, /it spans 2 devices.*\nblockgate: .* holds no filesystem that can be mounted/);
-    assertNothingLeft(browsing.directory);
+    await assertNothingLeft(browsing.directory);
   });
 
   test('refuses a folder that is in use, and clears what a crash has left', async (t) => {
@@ -194,6 +198,6 @@ describe('browsing a file', needsFuse(), () => {
     const second = await browse(t, path, directory);
     assert.equal(String(await second.read('disk/note')), 'hello');
     await second.stop();
-    assert.deepEqual([mountsUnder(directory), browseLoops(), readdirSync(directory)], [[], [], []]);
+    await assertNothingLeft(directory, { wasThere: true });
   });
 });

@@ -110,7 +110,9 @@ for (const engine of ENGINES) {
     test('hides a corrupt partition table, says why, and still reads the disk', async (t) => {
       const path = await scratchFile(t, 8 * MIB);
       await partition(path, 'label: gpt\n,1M\n');
-      const bytes = readFileSync(path).fill(0xff, 540, 560).fill(0xff, 8 * MIB - 480, 8 * MIB - 460);
+      const bytes = readFileSync(path)
+        .fill(0xff, 540, 560)
+        .fill(0xff, 8 * MIB - 480, 8 * MIB - 460);
       writeFileSync(path, bytes);
       const tree = await mountWith(t, [`v=${path}`]);
       assert.deepEqual(await readdir(tree.path('v/partitions')), []);
