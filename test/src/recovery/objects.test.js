@@ -1,0 +1,234 @@
+import assert from 'node:assert/strict';
+import { readFileSync, symlinkSync, utimesSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import {
+  format1Header,
+  headerOmap,
+  list,
+  parentRecord,
+  snapshotRecord,
+  struct,
+  text,
+  u8,
+  u32,
+  u64,
+} from '../../support/rbd-encoding.js';
+import { assertDownloads, assertFails, folderWith, objectName } from '../../support/recovery.js';
+import { attemptBlockgate, blockgate, run } from '../../support/run.js';
+import { KIB, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
+
+const PREFIX = 'rbd_data.ab12';
+const OBJECT_BYTES = 64 * KIB;
+const [A, B, C, D] = ['a', 'b', 'c', 'd'].map((seed) => seededBytes(seed, OBJECT_BYTES));
+const HOLE = Buffer.alloc(OBJECT_BYTES);
+const object = (number) => objectName(PREFIX, number);
+const fileStoreName = (number, copy) => `${object(number).replace('_', '\\u')}__${copy}_0BADF00D__1`;
+const headerFiles = (id, omap) =>
+  Object.fromEntries(Object.entries(omap).map(([key, value]) => [`rbd_header.${id}/omap/${key}`, value]));
+const header = (id, objects, more) => ({
+  [`rbd_header.${id}/data`]: '',
+  ...headerFiles(id, headerOmap(id, objects * OBJECT_BYTES, 16, more)),
+});
+
+const setAttribute = (path, name, bytes) =>
+  run('python3', [
+    '-c',
+    'import os, sys; os.setxattr(*sys.argv[1:3], bytes.fromhex(sys.argv[3]))',
+    path,
+    `user.ceph.${name}`,
+    bytes.toString('hex'),
+  ]);
+
+/** As releases before Luminous wrote it, with the snapshots of a clone in it. */
+function objectInfo({ change = 1, sizeBytes = OBJECT_BYTES, snapshotIds }) {
+  const empty = struct(1, 1);
+  const rest = snapshotIds ? list(snapshotIds.map(u64)) : Buffer.concat([empty, Buffer.alloc(42)]);
+  return struct(
+    15,
+    8,
+    empty,
+    empty,
+    text(''),
+    u64(change),
+    u32(9),
+    Buffer.alloc(12),
+    empty,
+    u64(sizeBytes),
+    u64(0),
+    rest,
+  );
+}
+
+const snapSet = (lastId, cloneIds) =>
+  struct(2, 2, u64(lastId), u8(1), list([]), list(cloneIds.map(u64)), list([]), list([]));
+
+test('locate names the object of a format 1 prefix', async (t) => {
+  const prefix = 'rb.0.1066.2ae8944a';
+  for (const files of [
+    { 'vm.rbd': format1Header(prefix, 8 * MIB, 22) },
+    { [`${prefix}.000000000000`]: 'x'.repeat(1024) },
+  ]) {
+    const found = JSON.parse(
+      await blockgate(['locate', `objects:${folderWith(t, files)}/${prefix}`, '--sector=1', '--json']),
+    );
+    assert.deepEqual([found.object, found.objectOffset], ['rb.0.1066.2ae8944a.000000000000', 512]);
+  }
+  await assertFails(['locate', await scratchFile(t, MIB), '--sector=1'], /is not made of RADOS objects/);
+  await assertFails(['locate', 'objects:/x/y'], /Give --sector or --offset/);
+  await assertFails(['locate', 'objects:/x/y', '--sector=-1'], /whole number/);
+});
+
+test('files as `rados get` leaves them, anywhere in a tree', async (t) => {
+  const folder = folderWith(t, {
+    [`one@x.rbd/${object(0)}`]: A,
+    [`two/deep/${object(1)}`]: B.subarray(0, 10),
+    [object(3)]: C,
+    [`${object(2)}.bak`]: D,
+    [objectName('rbd_data.ab123', 2)]: D,
+    'rbd_header.ab12': '',
+  });
+  symlinkSync(folder, join(folder, 'two/loop'));
+  const expected = Buffer.concat([A, Buffer.concat([B.subarray(0, 10)], OBJECT_BYTES), HOLE, C]);
+  const told = await assertDownloads(`objects:${folder}/${PREFIX}`, expected);
+  assert.match(told, /1 file\(s\) such as .*\.bak are ignored/);
+  assert.match(told, /Guessed an object size of 65536 .*a size of 262144/);
+});
+
+test('a lost size is taken from the filesystem or partition table on the image', async (t) => {
+  const makers = { ext4: (path) => run('mkfs.ext4', ['-q', path]), GPT: (path) => run('sgdisk', ['--new=1', path]) };
+  for (const [format, make] of Object.entries(makers)) {
+    const disk = await scratchFile(t, 11 * MIB);
+    await make(disk);
+    const start = readFileSync(disk).subarray(0, 100 * KIB);
+    const told = await assertDownloads(
+      `objects:${folderWith(t, { [object(0)]: start })}/${PREFIX}`,
+      Buffer.concat([start], 11 * MIB),
+    );
+    assert.match(told, new RegExp(`from the ${format} on it`));
+  }
+});
+
+test('a FileStore disk: heads and snapshot copies, with and without attributes', async (t) => {
+  const names = [
+    [0, 'head'],
+    [0, 'a'],
+    [1, 'head'],
+    [2, '10'],
+    [2, 'snapdir'],
+  ].map(([number, copy]) => `current/1.0_head/DIR_D/${fileStoreName(number, copy)}`);
+  const folder = folderWith(t, Object.fromEntries([A, B, C, D, ''].map((bytes, index) => [names[index], bytes])));
+  const source = `objects:${folder}/${PREFIX}`;
+  const hints = ['--size=192K', '--object-size=64K'];
+  await assertDownloads(source, Buffer.concat([A, C, HOLE]), hints);
+  assert.match(await assertDownloads(`${source}@10`, Buffer.concat([B, C, D]), hints), /lack their snapset attribute/);
+
+  // Object 1 was first written after snapshot 10, and object 2 lived only at snapshot 16.
+  const [head0, , head1, clone2, snapdir2] = names.map((name) => join(folder, name));
+  await setAttribute(head0, 'snapset', snapSet(10, [10]).subarray(0, 9));
+  await setAttribute(head0, 'snapset@1', snapSet(10, [10]).subarray(9));
+  await setAttribute(head1, 'snapset', snapSet(10, []));
+  await setAttribute(snapdir2, 'snapset', snapSet(16, [16]));
+  await setAttribute(clone2, '_', objectInfo({ snapshotIds: [16] }));
+  await assertDownloads(`${source}@10`, Buffer.concat([B, HOLE, HOLE]), hints);
+  await assertDownloads(`${source}@16`, Buffer.concat([A, C, D]), hints);
+  await assertDownloads(`${source}@17`, Buffer.concat([A, C, HOLE]), hints);
+});
+
+test('replicas that differ are reported, and the best is used', async (t) => {
+  const copies = { osd0: [A, B, D, A], osd1: [A, D, C, D], osd2: [A, undefined, C, undefined] };
+  const entries = Object.entries(copies).flatMap(([osd, all]) =>
+    all.flatMap((bytes, number) => (bytes ? [[`${osd}/${object(number)}`, bytes]] : [])),
+  );
+  const folder = folderWith(t, Object.fromEntries(entries));
+  await setAttribute(join(folder, 'osd0', object(1)), '_', objectInfo({ change: 8 }));
+  await setAttribute(join(folder, 'osd1', object(1)), '_', objectInfo({ change: 7 }));
+  utimesSync(join(folder, 'osd0', object(3)), 1, 1);
+  const told = await assertDownloads(`objects:${folder}/${PREFIX}`, Buffer.concat([A, B, C, D]));
+  const reasons = [...told.matchAll(/replicas of \S+(\d) differ: .* as (.*)/g)].map(
+    ([, number, reason]) => `${number}: ${reason}`,
+  );
+  assert.deepEqual(reasons.sort(), [
+    '1: it has the newest version',
+    '2: more replicas agree with it',
+    '3: its file is the newest, which is a guess',
+  ]);
+  const { stdout, stderr } = await attemptBlockgate(['recover', 'scan', folder, '--json']);
+  const [{ source, state, problems }] = JSON.parse(stdout);
+  assert.deepEqual(
+    [source, state, problems.length, stderr.match(/differ/g).length],
+    [`objects:${folder}/${PREFIX}`, 'orphaned', 3, 3],
+  );
+});
+
+test('an unreadable object is no hole; salvage maps it and goes on', async (t) => {
+  const shard = `${fileStoreName(3, 'head')}_ffffffffffffffff_0`;
+  const folder = folderWith(t, {
+    ...header('ab12', 6),
+    [object(0)]: A,
+    [object(2)]: B.subarray(0, 9),
+    [shard]: C,
+    [object(5)]: D,
+  });
+  symlinkSync('gone', join(folder, object(1)));
+  await setAttribute(join(folder, object(2)), '_', objectInfo({}));
+  const [source, path] = [`objects:${folder}/${PREFIX}`, join(folder, 'copy')];
+  assert.match(await assertFails(['vol', 'download', source, path], /i\/o error/), /cannot read .*0001.*--salvage/);
+  const { status, stderr } = await attemptBlockgate(['vol', 'download', source, path, '--salvage', '--resume']);
+  assert.equal(status, 0, stderr);
+  assert.match(stderr, /has zeroes in place of the ranges listed in .*copy\.damage/);
+  assert.ok(readFileSync(path).equals(Buffer.concat([A, HOLE, HOLE, HOLE, HOLE, D])));
+  const damage = readFileSync(`${path}.damage`, 'utf8')
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line));
+  damage.sort((a, b) => a.offset - b.offset);
+  assert.deepEqual(
+    damage.map((each) => [each.offset, each.length, each.object]),
+    [1, 2, 3].map((number) => [number * OBJECT_BYTES, OBJECT_BYTES, object(number)]),
+  );
+  assert.match(
+    damage.map(({ error }) => error).join(),
+    /no such file.*holds 9 of the object's 65536 bytes.*erasure-coded/,
+  );
+  await assertFails(['vol', 'download', source, '-', '--damage-map=/dev/full'], /i\/o error/);
+});
+
+test('a parent loop or a lost parent is refused, and salvage keeps what the clone has', async (t) => {
+  const clone = (id, parentId) =>
+    header(id, 2, {
+      parent: parentRecord(parentId, 4, 2 * OBJECT_BYTES),
+      snapshot_4: snapshotRecord(4, 's', 2 * OBJECT_BYTES, 2 * OBJECT_BYTES),
+    });
+  const looped = folderWith(t, { ...clone('ab12', 'cd34'), ...clone('cd34', 'ab12'), [object(0)]: A });
+  await assertFails(['vol', 'download', `objects:${looped}/${PREFIX}`, '-'], /chain of parents is a loop/);
+  const folder = folderWith(t, { ...clone('ab12', 'cd34'), [object(0)]: A, [objectName('rbd_data.ef56', 1)]: B });
+  const source = `objects:${folder}/${PREFIX}`;
+  await assertFails(['vol', 'download', source, '-'], /cannot open the parent .*cd34@4.*--parent/);
+  await assertDownloads(source, Buffer.concat([A, B]), ['--parent=rbd_data.ef56']);
+  await assertDownloads(source, Buffer.concat([A, HOLE]), ['--salvage'], { cwd: folder });
+  assert.equal(JSON.parse(readFileSync(join(folder, `${PREFIX}.damage`))).offset, OBJECT_BYTES);
+});
+
+test('a corrupt header is set aside only on request', async (t) => {
+  const source = `objects:${folderWith(t, { ...header('ab12', 2, { order: u8(99) }), [object(0)]: A, [object(1)]: B })}/${PREFIX}`;
+  await assertFails(['vol', 'download', source, '-'], /rbd_header.ab12 is corrupt.*give --size/);
+  assert.match(await assertDownloads(source, Buffer.concat([A, B]), ['--size=128K']), /Going on without the header/);
+});
+
+test('malformed sources and hints get one line', async (t) => {
+  const source = `objects:${folderWith(t, { [object(0)]: A })}/${PREFIX}`;
+  const cases = [
+    [['rados:rbd'], /is not a source. Write rados:POOL/],
+    [['rados:a/b/c/d'], /is not a source/],
+    [['objects:/tmp/'], /is not a source. Write objects:DIR/],
+    [[`${source}@`], /is not a source/],
+    [['objects:/nonexistent/rbd_data.ab'], /cannot list \/nonexistent/],
+    [[source, '--object-size=100K'], /no power of two/],
+    [[source, '--stripe-count=2'], /Give --stripe-unit too/],
+    [[source, '--stripe-count=2', '--stripe-unit=3000'], /does not divide/],
+    [[source, '--parent=lvm:a/b'], /cannot be a parent/],
+    [[source, `--parent=${PREFIX}`], /is a loop/],
+  ];
+  for (const [args, pattern] of cases) await assertFails(['vol', 'download', ...args, '-'], pattern);
+});
