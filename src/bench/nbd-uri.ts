@@ -1,0 +1,47 @@
+import { DEFAULT_PORT } from '../../gateway/nbd/protocol.js';
+import { BlockgateError, Errno } from '../../native/errors.js';
+
+export interface NbdTarget {
+  address: { host: string; port: number } | { path: string };
+  exportName: string;
+  /** Present for nbds. The names are those of libnbd's URIs. */
+  tls?: { certificates: string | undefined; keyFile: string | undefined; user: string; hostname: string } | undefined;
+}
+
+// Not the URL class: it refuses a user without a host, resolves ".." in a name, and reads "+" as a space.
+const URI =
+  /^nbd(?<secure>s)?(?<unix>\+unix)?:\/\/(?:(?<user>[^@/?]*)@)?(?<host>\[[^\]]*\]|[^:/?]*)(?::(?<port>\d+))?(?:\/(?<name>[^?]*))?(?:\?(?<query>.*))?$/;
+
+export const isNbdUri = (text: string) => /^nbds?(\+\w+)?:/.test(text);
+
+export function parseNbdUri(text: string): NbdTarget {
+  const invalid = () =>
+    new BlockgateError(
+      Errno.EINVAL,
+      `"${text}" is not an NBD URI`,
+      'Write nbd://HOST[:PORT]/NAME or nbd+unix:///NAME?socket=PATH',
+    );
+  const decode = (part: string) => {
+    try {
+      return decodeURIComponent(part);
+    } catch {
+      throw invalid();
+    }
+  };
+  const { secure, unix, user = '', host: rawHost, port, name = '', query = '' } = URI.exec(text)?.groups ?? {};
+  const parameters = new Map(query.split('&').map((pair) => pair.split(/=(.*)/s, 2).map(decode) as [string, string]));
+  const path = parameters.get('socket');
+  if (rawHost === undefined || Boolean(unix) !== Boolean(path) || Number(port) > 65535) throw invalid();
+  const host = rawHost.replace(/^\[(.*)\]$/, '$1') || 'localhost';
+  const tls = {
+    certificates: parameters.get('tls-certificates'),
+    keyFile: parameters.get('tls-psk-file'),
+    user: decode(user),
+    hostname: parameters.get('tls-hostname') ?? host,
+  };
+  return {
+    address: path ? { path } : { host, port: Number(port ?? DEFAULT_PORT) },
+    exportName: decode(name),
+    tls: secure ? tls : undefined,
+  };
+}

@@ -1,0 +1,48 @@
+/** What a benchmark runs against: somebody's NBD server, or a gateway of its own in front of a source. */
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { CacheCounter } from '../../cache/contracts.js';
+import type { Cleanup } from '../../gateway/cleanup.js';
+import { fetchLocalStatuses } from '../monitor/fetch-status.js';
+import { Gateway } from '../serve/gateway.js';
+import { EXPORT_DEFAULTS, type ExportConfig, GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
+import { formatAddress } from '../serve/listen.js';
+import { type NbdTarget, parseNbdUri } from './nbd-uri.js';
+
+export interface BenchTarget {
+  nbd: NbdTarget;
+  /** Running totals, if the server is a Blockgate that can be asked. */
+  cacheLookups(): Promise<{ hits: number; misses: number } | undefined>;
+}
+
+export function targetAt(uri: string): BenchTarget {
+  const nbd = parseNbdUri(uri);
+  const { address, exportName } = nbd;
+  const listener =
+    'path' in address ? resolve(address.path) : formatAddress(address).replace(/^localhost:/, '127.0.0.1:');
+  const cacheLookups = async () => {
+    const { exports = [] } =
+      (await fetchLocalStatuses(() => {})).find(({ listeners }) => listeners.includes(listener)) ?? {};
+    return exports.find(({ name }) => name === exportName || (exportName === '' && exports.length === 1))?.cache;
+  };
+  return { nbd, cacheLookups };
+}
+
+export async function serveTarget(
+  served: Pick<ExportConfig, 'source' | 'readOnly' | 'cacheMode' | 'direct'>,
+  cacheSizeBytes: number,
+  cleanup: Cleanup,
+): Promise<BenchTarget> {
+  const folder = await mkdtemp(join(tmpdir(), 'blockgate-bench-'));
+  cleanup.add(() => rm(folder, { recursive: true, force: true }));
+  const address = { path: join(folder, 'nbd.sock') };
+  const exports = [{ ...EXPORT_DEFAULTS, ...served, name: '' }];
+  const gateway = await Gateway.start({ ...GATEWAY_DEFAULTS, cacheSizeBytes, listeners: [address], exports });
+  cleanup.add(() => gateway.stop());
+  const counter = (index: number) => gateway.volumes.open[0]?.cacheCounters[index] ?? 0;
+  return {
+    nbd: { address, exportName: '' },
+    cacheLookups: async () => ({ hits: counter(CacheCounter.HITS), misses: counter(CacheCounter.MISSES) }),
+  };
+}
