@@ -94,7 +94,7 @@ create() {
   local fsid osd_uuid port
   fsid=$(cat /proc/sys/kernel/random/uuid)
   osd_uuid=$(cat /proc/sys/kernel/random/uuid)
-  port=$(node -e 'const s = net.createServer().listen(0, "127.0.0.1", () => { console.log(`${s.address().port}`); s.close(); })')
+  port=$(node -e 'const s = net.createServer().listen(0, "127.0.0.1", () => { console.log(String(s.address().port)); s.close(); })')
   rm -rf "$dir/mon" "$dir/osd" "$dir/keyring"
   mkdir -p "$dir/mon" "$dir/osd"
   write_config "$fsid" "$port"

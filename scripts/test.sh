@@ -16,4 +16,4 @@ export BLOCKGATE_TEST_CEPH_CONF=$cluster/ceph.conf
 
 files=("$@")
 ((${#files[@]} > 0)) || mapfile -t files < <(find test -name '*.test.js' | sort)
-node --test --test-reporter=spec --test-concurrency="$(nproc)" --test-timeout=900000 "${files[@]}"
+node --test --test-reporter=spec --test-concurrency="${TEST_CONCURRENCY:-$(nproc)}" --test-timeout="${TEST_TIMEOUT_MS:-900000}" "${files[@]}"

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { needsGuest, runInGuest } from '../support/guest.js';
 
-const SCRIPT = String.raw`
+const SCRIPT = `
 start_gateway() {
   : >/run/log
   node bin/blockgate.cjs serve disk=/var/tmp/disk 2>/run/log &

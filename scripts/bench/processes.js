@@ -1,0 +1,43 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { eventually } from '../../test/support/run.js';
+
+const MICROSECONDS_PER_TICK = 10_000;
+const running = new Set();
+
+process.on('exit', () => {
+  for (const child of running) child.kill('SIGTERM');
+});
+
+/** User and system time of a process, its threads and the children that it has reaped. */
+export function cpuMicroseconds(pid) {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8')
+    .replace(/^.*\) /s, '')
+    .split(' ');
+  return fields.slice(11, 15).reduce((sum, ticks) => sum + Number(ticks), 0) * MICROSECONDS_PER_TICK;
+}
+
+/** Starts a server and waits for `isReady`. Stopping is clean, since a killed server would keep its RBD lock. */
+export async function startServer([program, ...args], isReady, beforeStop = () => {}) {
+  const child = spawn(program, args.map(String), { stdio: ['ignore', 'ignore', 'pipe'] });
+  const exited = once(child, 'close');
+  let log = '';
+  running.add(child);
+  child.stderr.on('data', (chunk) => {
+    log = `${log}${chunk}`.slice(-4000);
+  });
+  await eventually(`${program} to start`, () => {
+    if (child.exitCode !== null) throw new Error(`${program} ${args.join(' ')} failed:\n${log}`);
+    return isReady();
+  });
+  return {
+    pid: child.pid,
+    async stop() {
+      await beforeStop();
+      child.kill('SIGTERM');
+      await exited;
+      running.delete(child);
+    },
+  };
+}
