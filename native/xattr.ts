@@ -13,7 +13,7 @@ export function readExtendedAttribute(path: string, name: string): Promise<Buffe
   return withBlock(XATTR_SIZE_MAX, async ({ address, bytes }) => {
     const result = await offThreadOrErrno(calls().get, path, name, address, XATTR_SIZE_MAX);
     if (result === -Errno.ENODATA || result === -Errno.ENOTSUP) return undefined;
-    if (result < 0) throw systemError(-result, `read the attribute ${name} of ${path}`);
+    if (result < 0) throw systemError(-result, `examine ${path}`);
     return Buffer.from(bytes.subarray(0, result));
   });
 }

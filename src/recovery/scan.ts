@@ -14,6 +14,7 @@ import {
   HEADER_PREFIX,
   ID_PREFIX,
   isPrefix,
+  NAMESPACES_OBJECT,
   parseDataObjectName,
   parseFormat2Prefix,
 } from '../../gateway/devices/rebuilt/object-names.js';
@@ -170,9 +171,16 @@ class Scan {
   }
 }
 
+async function mentionNamespaces(store: ObjectStore): Promise<void> {
+  const keys = [...((await store.omap(NAMESPACES_OBJECT).catch(() => undefined))?.keys() ?? [])];
+  const names = keys.map((key) => key.replace(/^name_/, ''));
+  if (names.length > 0) log.warn(`the pool has namespaces, which are scanned one by one: ${names.join(', ')}`);
+}
+
 export function scan(place: Place): Promise<ScannedImage[]> {
   return Stores.during(async (stores) => {
     const store = await stores.open(place);
+    await mentionNamespaces(store);
     return new Scan(stores, store, await gatherTraces(store)).run();
   });
 }

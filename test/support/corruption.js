@@ -1,11 +1,10 @@
-/** For fuzzing parsers. fast-check prints the seed of a failure; BLOCKGATE_TEST_SEED replays it. */
+/** For fuzzing parsers. fast-check prints the seed of a failure; FUZZ_SEED chooses another. */
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { sendLogsTo } from '#dist/gateway/log.js';
 import { BlockgateError } from '#dist/native/errors.js';
 
-const seed = process.env.BLOCKGATE_TEST_SEED;
-if (seed !== undefined) fc.configureGlobal({ seed: Number(seed) });
+fc.configureGlobal({ seed: Number(process.env.FUZZ_SEED ?? 1) });
 
 /** A few overwrites, of awkward values as often as of random ones, that start where `position` says. */
 export function damageAt(position) {

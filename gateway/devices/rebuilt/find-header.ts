@@ -21,13 +21,20 @@ export interface FoundHeader {
   header: RbdHeader;
   /** Where the header is. The data may be in another pool. */
   place: Place;
+  /** Reads it anew. */
+  reread(): Promise<FoundHeader | undefined>;
 }
 
 export async function readFormat2Header(store: ObjectStore, imageId: string): Promise<FoundHeader | undefined> {
   const name = HEADER_PREFIX + imageId;
   const omap = await store.omap(name);
   // `rados get` saves a header without its omap, which is all that there is to it.
-  return omap.size === 0 ? undefined : { header: decodeFormat2Header(omap, name), place: store.place };
+  if (omap.size === 0) return undefined;
+  return {
+    header: decodeFormat2Header(omap, name),
+    place: store.place,
+    reread: () => readFormat2Header(store, imageId),
+  };
 }
 
 /** Undefined if the object is no header, or not that of `prefix`. */
@@ -39,7 +46,11 @@ export async function readFormat1Header(
   const bytes = await readStart(store, name, MAX_FORMAT_1_HEADER_BYTES);
   const ownPrefix = bytes && format1PrefixIn(bytes);
   if (bytes === undefined || ownPrefix === undefined || ownPrefix !== (prefix ?? ownPrefix)) return undefined;
-  return { header: decodeFormat1Header(bytes, name), place: store.place };
+  return {
+    header: decodeFormat1Header(bytes, name),
+    place: store.place,
+    reread: () => readFormat1Header(store, name, ownPrefix),
+  };
 }
 
 /** Nothing leads from a format 1 prefix to its header but a look at every header. */

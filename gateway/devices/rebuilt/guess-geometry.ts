@@ -15,12 +15,11 @@ export interface Guess {
   evidence: string;
 }
 
-/** An object is only as long as its last write, so a size below the default needs objects that look full. */
+/** An object is only as long as its last write, so a size below the default needs data that runs on into the next. */
 export function guessObjectBytes(census: Census, fallbackBytes = DEFAULT_OBJECT_BYTES): Guess {
   const largest = [...census.values()].reduce((most, facts) => Math.max(most, facts?.sizeBytes ?? 0), 1);
   const bytes = 2 ** Math.ceil(Math.log2(largest));
-  const full = [...census].filter(([, facts]) => facts?.sizeBytes === bytes);
-  const looksFull = full.some(([number]) => census.has(number + 1)) || (full.length >= 3 && bytes > PAGE_BYTES);
+  const looksFull = [...census].some(([number, facts]) => facts?.sizeBytes === bytes && census.has(number + 1));
   if (bytes >= fallbackBytes || (looksFull && bytes >= PAGE_BYTES)) return { bytes, evidence: 'the largest object' };
   return { bytes: fallbackBytes, evidence: 'the usual size, as no object is full' };
 }

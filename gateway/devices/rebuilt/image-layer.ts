@@ -33,6 +33,8 @@ export interface ImageLayer {
   striping: Striping;
   sizeBytes: number;
   isSizeGuessed: boolean;
+  /** For a snapshot in a cluster. Once it is deleted, RADOS answers with holes or newer data, not with errors. */
+  isDeleted?: (() => Promise<boolean>) | undefined;
   parent?: { address: ImageAddress; overlapBytes: number } | undefined;
 }
 
@@ -116,6 +118,7 @@ async function layerFromHeader(
   const snapshot = address.snapshot === undefined ? undefined : findSnapshot(header, address, address.snapshot);
   const { sizeBytes, parent } = snapshot ?? header;
   const striping = stripingFrom(hints, hints.objectBytes ?? header.striping.objectBytes, header.striping);
+  const lacksSnapshot = (now?: FoundHeader) => !now?.header.snapshots.some(({ id }) => id === snapshot?.id);
   const recorded = { ...header.striping, sizeBytes };
   if (Object.entries(recorded).some(([key, value]) => (hints[key as keyof GeometryHints] ?? value) !== value)) {
     log.warn(
@@ -127,6 +130,7 @@ async function layerFromHeader(
     striping,
     sizeBytes: hints.sizeBytes ?? sizeBytes,
     isSizeGuessed: false,
+    isDeleted: snapshot && place.kind === 'cluster' ? () => found.reread().then(lacksSnapshot, () => false) : undefined,
     parent: parent && {
       address: {
         place: placeOfPool(place, parent.link.poolId, parent.link.namespace),

@@ -10,6 +10,7 @@ export const HEADER_PREFIX = 'rbd_header.';
 export const ID_PREFIX = 'rbd_id.';
 export const FORMAT_1_HEADER_SUFFIX = '.rbd';
 export const DIRECTORY_OBJECT = 'rbd_directory';
+export const NAMESPACES_OBJECT = 'rbd_namespace';
 export const TRASH_OBJECT = 'rbd_trash';
 
 export const isFormat1Prefix = (text: string) => FORMAT_1.test(text);

@@ -13,6 +13,8 @@ import { objectCountOf } from './image-layer.js';
 import { visitAll } from './limiter.js';
 import type { Stores } from './stores.js';
 
+const SNAPSHOT_CHECK_INTERVAL_MS = 1000;
+
 /** How much of a range, from its start, a missing object leaves to the parent. */
 export function inheritedBytes({ parent }: Image, { offset, length }: Range): number {
   return Math.max(0, Math.min(length, (parent?.overlapBytes ?? 0) - offset));
@@ -39,6 +41,8 @@ async function dataRangesOf(image: Image, range: Range): Promise<Range[]> {
 export class RebuiltDevice extends BaseDevice {
   readonly sizeBytes: number;
   readonly #failedObjects = new Set<string>();
+  #nextCheckMs = 0;
+  #snapshotCheck: Promise<void> = Promise.resolve();
 
   /** With a `damageMap`, what cannot be read is recorded there and reads as zeroes. */
   constructor(
@@ -51,7 +55,30 @@ export class RebuiltDevice extends BaseDevice {
   }
 
   read(offset: number, length: number, address: Address, done: Completion): void {
-    completeWith(this.#readImage(this.image, { offset, length }, address), done);
+    completeWith(this.#vouchFor(this.#readImage(this.image, { offset, length }, address)), done);
+  }
+
+  /** Passes an answer on only if the snapshot that it came from was still there a moment ago. */
+  async #vouchFor<Answer>(answering: Promise<Answer>): Promise<Answer> {
+    const answer = await answering;
+    await (performance.now() < this.#nextCheckMs ? this.#snapshotCheck : this.refresh());
+    return answer;
+  }
+
+  override refresh(): Promise<void> {
+    this.#nextCheckMs = Infinity;
+    this.#snapshotCheck = this.#snapshotCheck.then(async () => {
+      const startedAtMs = performance.now();
+      if (await this.image.isDeleted?.()) {
+        const error = new BlockgateError(Errno.EIO, `the snapshot of ${this.image.objects.prefix} has been deleted`);
+        log.error(error.message);
+        throw error;
+      }
+      // A header that is slow to answer must not hold up every read.
+      const nowMs = performance.now();
+      this.#nextCheckMs = nowMs + Math.max(SNAPSHOT_CHECK_INTERVAL_MS, (nowMs - startedAtMs) * 10);
+    });
+    return this.#snapshotCheck;
   }
 
   #readImage(image: Image, range: Range, address: Address): Promise<void> {
@@ -94,7 +121,7 @@ export class RebuiltDevice extends BaseDevice {
   }
 
   override dataRanges(offset: number, length: number): Promise<Range[]> {
-    return dataRangesOf(this.image, { offset, length });
+    return this.#vouchFor(dataRangesOf(this.image, { offset, length }));
   }
 
   override close(): Promise<void> {

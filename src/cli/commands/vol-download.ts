@@ -3,9 +3,10 @@ import { type Command, Option } from 'commander';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { DownloadResult } from '../../copy/download/download.js';
 import { formatSize } from '../../units.js';
-import { commandGroup, diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
+import { diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
 import { type JsonFlag, printable, remark, report, withJsonOption } from '../output.js';
 import { stopSignal } from '../signals.js';
+import { volCommand } from '../volume-arguments.js';
 
 interface DownloadFlags extends SourceFlags, JsonFlag {
   force?: boolean;
@@ -33,9 +34,7 @@ async function downloadVolume(text: string, path: string, flags: DownloadFlags):
 }
 
 export function register(program: Command): void {
-  const command = commandGroup(program, 'vol', 'manage volumes')
-    .command('download')
-    .description('copy a volume, snapshot or rebuilt image to a sparse file')
+  const command = volCommand(program, 'download', 'copy a volume, snapshot or rebuilt image to a sparse file')
     .argument('<source>')
     .argument('<file>', 'a new file, or - for standard output')
     .option('--force', 'replace the file, or overwrite a block device')

@@ -84,10 +84,15 @@ async function chooseMethod(source: DiskSource, path: string, options: DownloadO
 /** `path` may be "-", for standard output. */
 export async function download(source: DiskSource, path: string, options: DownloadOptions): Promise<DownloadResult> {
   const method = await chooseMethod(source, path, options);
-  const watch: Job['watch'] = (totalBytes, work) =>
-    withProgress('downloading', totalBytes, (onProgress) => work({ onProgress, signal: options.signal }));
-  return withDevice(source, { readOnly: true }, async (device) => ({
-    sizeBytes: device.sizeBytes,
-    ...(await method({ source, device, watch })),
-  }));
+  return withDevice(source, { readOnly: true }, async (device) => {
+    const watch: Job['watch'] = async (totalBytes, work) => {
+      const result = await withProgress('downloading', totalBytes, (onProgress) =>
+        work({ onProgress, signal: options.signal }),
+      );
+      // Its last reads may have come from a snapshot that was being deleted.
+      if (source.kind === 'rebuilt') await device.refresh();
+      return result;
+    };
+    return { sizeBytes: device.sizeBytes, ...(await method({ source, device, watch })) };
+  });
 }

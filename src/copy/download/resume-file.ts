@@ -1,4 +1,5 @@
 /** FILE.resume: the record, beside a file, that a download into it is unfinished. */
+import { randomBytes } from 'node:crypto';
 import { open, rename, rm } from 'node:fs/promises';
 import { z } from 'zod';
 import { BlockgateError, Errno } from '../../../native/errors.js';
@@ -12,6 +13,8 @@ const SCHEMA = z.object({
   /** All before this is synced to disk. What lies beyond may be anything. */
   syncedBytes: z.number().int().nonnegative(),
   fingerprint: z.string().optional(),
+  /** Set if salvage may have put zeroes in the file. */
+  damageMap: z.string().optional(),
   /** Set while the file itself is being brought up to date from this snapshot. */
   from: z.string().optional(),
 });
@@ -31,13 +34,13 @@ export class ResumeFile {
     try {
       return SCHEMA.refine(({ syncedBytes, sizeBytes }) => syncedBytes <= sizeBytes).parse(JSON.parse(text));
     } catch {
-      throw new BlockgateError(Errno.EINVAL, `${this.path} is not a resume file`, 'Download anew with --force');
+      throw new BlockgateError(Errno.EINVAL, `${this.path} is not a resume file`, 'Download anew, with --force alone');
     }
   }
 
   /** Replaces the record, all at once and durably. */
   async write(record: ResumeRecord): Promise<void> {
-    const draftPath = `${this.path}.${process.pid}`;
+    const draftPath = `${this.path}.${randomBytes(4).toString('hex')}`;
     try {
       const draft = await open(draftPath, 'wx');
       await draft

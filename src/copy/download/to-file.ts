@@ -61,6 +61,7 @@ export class FileDownload {
       sizeBytes: device.sizeBytes,
       syncedBytes,
       fingerprint: this.#fingerprint?.(syncedBytes),
+      damageMap: this.#damageMapPath,
     };
   }
 
@@ -69,6 +70,10 @@ export class FileDownload {
     const partial = await statIfThere(this.#partialPath);
     const record = partial && (await this.#resumeFile.read());
     if (partial === undefined || record === undefined) return undefined;
+    if (record.damageMap !== undefined && record.damageMap !== this.#damageMapPath) {
+      const remedy = `Go on with --damage-map ${record.damageMap}`;
+      throw new BlockgateError(Errno.EINVAL, `${this.#partialPath} was begun with --salvage`, remedy);
+    }
     const obstacle = this.#obstacleTo(record, partial.size);
     if (obstacle === undefined) return record;
     const cause = `cannot resume ${this.#partialPath}: ${obstacle}`;

@@ -95,6 +95,14 @@ test('files as `rados get` leaves them, anywhere in a tree', async (t) => {
   assert.match(told, /Guessed an object size of 65536 .*a size of 262144/);
 });
 
+test('equal writes far apart are not taken for small objects', async (t) => {
+  const folder = folderWith(t, { [object(0)]: A, [object(2)]: B, [object(4)]: C });
+  const { object: name } = JSON.parse(
+    await blockgate(['locate', `objects:${folder}/${PREFIX}`, '--offset=8M', '--json']),
+  );
+  assert.equal(name, object(2));
+});
+
 test('a lost size is taken from the filesystem or partition table on the image', async (t) => {
   const makers = { ext4: (path) => run('mkfs.ext4', ['-q', path]), GPT: (path) => run('sgdisk', ['--new=1', path]) };
   for (const [format, make] of Object.entries(makers)) {

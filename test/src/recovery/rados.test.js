@@ -11,10 +11,11 @@ import { ceph, exportImage, rbd, uniqueName } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
 import { needsCeph } from '../../support/needs.js';
 import { assertDownloads, assertFails, changeImage, imageInfo, objectName } from '../../support/recovery.js';
-import { blockgate, run } from '../../support/run.js';
+import { blockgate, eventually, run } from '../../support/run.js';
 import { defer, GIB, KIB, MIB, scratchFolder } from '../../support/scratch.js';
 
 const STRIPED = ['--object-size=256K', '--stripe-unit=16K', '--stripe-count=3'];
+const UNSTRIPED = ['--object-size=512K', '--stripe-unit=512K', '--stripe-count=1'];
 const json = async (...args) => JSON.parse(await blockgate([...args, '--json']));
 
 async function createPool(t) {
@@ -110,7 +111,7 @@ test('images rebuilt from a cluster', needsCeph(), async (suite) => {
       ],
     );
     const child = await clone(root, `${dataPool}/ns/child`, STRIPED, [[MIB + 7, 300 * KIB]]);
-    const grandchild = await clone(child, `${pool}/grandchild`, ['--object-size=512K'], [[100, 10], 'discard 2M 512k']);
+    const grandchild = await clone(child, `${pool}/grandchild`, UNSTRIPED, [[100, 10], 'discard 2M 512k']);
     await changeImage(t, root.image, [[0, 8 * MIB]]);
     await rbd(['snap', 'create', `${grandchild.image}@whole`]);
     await rbd(['resize', '--allow-shrink', '--size', '5500K', grandchild.image]);
@@ -209,6 +210,17 @@ test('images rebuilt from a cluster', needsCeph(), async (suite) => {
       { offset: 0, length: KIB },
       { offset: 700 * GIB, length: 4 * MIB },
     ]);
+  });
+
+  await suite.test('a snapshot that is deleted while it is open fails, and does not turn into other data', async () => {
+    const { image, source } = await create('fleeting', '1M', [], [[0, KIB]]);
+    await rbd(['snap', 'create', `${image}@s`]);
+    await withDevice(await resolveDisk(`${source}@s`, { ceph: {} }), { readOnly: true }, async (device) => {
+      await readBytes(device, 0, KIB);
+      await rbd(['snap', 'rm', `${image}@s`]);
+      await eventually('a read to fail', () => readBytes(device, 0, KIB).then(() => false, Boolean));
+      await assert.rejects(device.dataRanges(0, MIB), /has been deleted/);
+    });
   });
 
   await suite.test('it is served without librbd, with a key that can only read', async (t) => {
