@@ -31,9 +31,13 @@ export async function readConfigFile(path: string): Promise<ConfigDocument> {
   const lineAt = (offset: number) => `${path}:${lineCounter.linePos(offset).line}`;
   // With the failsafe schema all values stay text: an export may be named 1.10 or no, and `tls: off` is not a boolean.
   const options = { schema: 'failsafe', merge: true, prettyErrors: false, lineCounter };
-  const yaml = parseDocument(await readTextFile(path, 'configuration'), options);
+  const text = await readTextFile(path, 'configuration');
+  const yaml = parseDocument(text, options);
   const [fault] = [...yaml.errors, ...yaml.warnings];
   if (fault !== undefined) {
+    // Text that was copied from a web page looks right, but is not.
+    const pastedAt = text.search(/^[^#\n\u00a0]*\u00a0/m);
+    if (pastedAt >= 0) throw invalid(`${lineAt(pastedAt)}: this line holds a no-break space`, 'Use a plain space');
     const cause = fault.code === 'MULTIPLE_DOCS' ? 'a second document begins' : fault.message;
     throw invalid(`${lineAt(fault.pos[0])}: ${cause}`, SYNTAX_REMEDIES[fault.code] ?? SYNTAX_REMEDY);
   }

@@ -9,6 +9,12 @@ const PATIENCE_MS = 3000;
 /** An answer is reused for this long, so that eager scrapers do not load the storage. */
 const FRESH_MS = 2000;
 
+/** Ceph waits for its monitors for ever by default, and every attempt during an outage would then cost a thread. */
+function withCommandTimeout(pool: PoolRef): PoolRef {
+  if (pool.backend !== 'rbd') return pool;
+  return { ...pool, ceph: { ...pool.ceph, settings: { ...pool.ceph.settings, rados_mon_op_timeout: '10' } } };
+}
+
 /** Asks one pool for its health, never twice at once. */
 class PoolProbe {
   #findings: Finding[] = [];
@@ -34,7 +40,7 @@ class PoolProbe {
 
   async #ask(): Promise<void> {
     this.#askedAtMs = performance.now();
-    const { status, reasons } = await openPool(this.pool).health();
+    const { status, reasons } = await openPool(withCommandTimeout(this.pool)).health();
     this.#findings = status === 'ok' ? [] : reasons.map((reason) => ({ status, reason }));
     this.#answeredAtMs = performance.now();
     this.#asking = undefined;

@@ -140,6 +140,7 @@ const FAULTS = [
   ['exports:\n\ta: x', ':2: Tabs are not allowed as indentation. Indent with spaces'],
   ['exports: {}\nlisten: [::1]:10809', 'put quotes around a value that starts with ['],
   ['exports: {}\n---\nread-only: true', ':2: a second document begins'],
+  ['workers: 1\nid:\u00a0a\nexports: {}', ':2: this line holds a no-break space'],
   ['exports: *missing', 'c.yaml: Unresolved alias'],
   ['', 'there is nothing to serve'],
   ['exports: {}\ntls: require', 'there are no credentials'],
