@@ -12,7 +12,7 @@ import { libc, NONBLOCK } from '../../native/libc.js';
 import { libcFuse, MountFlag, receiveDescriptor, UnmountFlag } from '../../native/libc-fuse.js';
 import { type MountEntry, mountAt } from './mount-table.js';
 
-export const FILESYSTEM_NAME = 'blockgate';
+const FILESYSTEM_NAME = 'blockgate';
 export const FILESYSTEM_TYPE = `fuse.${FILESYSTEM_NAME}`;
 const F_SETFL = 4;
 

@@ -1,4 +1,4 @@
-/** The mounted tree as engines use it: paths resolved over nodes, and grants kept track of. It knows no FUSE library. */
+/** The mounted tree: paths resolved over nodes, and grants kept track of. It knows no FUSE library. */
 import { LRUCache } from 'lru-cache';
 import {
   type Attributes,

@@ -4,6 +4,7 @@ import { chmodSync, chownSync, existsSync, readFileSync, rmSync, writeFileSync }
 import { readdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { describe, test } from 'node:test';
+import { serve } from '../../support/gateway.js';
 import { ENGINES, mount, mountPoint, mountsUnder, needsFuse, openFile, readAt, writeAt } from '../../support/mount.js';
 import { attempt, attemptBlockgate, BLOCKGATE, ROOT, run } from '../../support/run.js';
 import { MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
@@ -116,6 +117,17 @@ describe('mount', needsFuse(), () => {
       assert.match(stderr, message);
       assert.equal(stderr.trimEnd().split('\n').length, 1);
     }
+    assert.ok(!existsSync(directory));
+  });
+
+  test('is part of serve with --mount, which goes on serving NBD if it is unmounted', async (t) => {
+    const directory = mountPoint(t);
+    const gateway = await serve(t, [`v=${await scratchFile(t, MIB)}`, '--mount', directory]);
+    await run('dd', [`of=${join(directory, 'v/disk')}`, 'conv=notrunc'], { input: 'AAA' });
+    await run('umount', [directory]);
+    await gateway.waitForLog(/no longer mounted/);
+    await run('qemu-io', ['-f', 'raw', '-c', 'read -P 0x41 0 3', gateway.uri('v')]);
+    await gateway.stop();
     assert.ok(!existsSync(directory));
   });
 
