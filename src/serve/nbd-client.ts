@@ -54,6 +54,7 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
   #tlsSession: TlsSession | undefined;
   /** The configuration under which its attachment was last found in order. */
   #reviewedConfig: GatewayConfig | undefined;
+  #handshakeLeftMs: number;
   #isHandedOver = false;
   #isDraining = false;
 
@@ -70,6 +71,7 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
       throw new BlockgateError(Errno.ENOTCONN, 'it left at once');
     this.peer = { address, identities: [] };
     this.label = address === undefined ? 'unix' : formatAddress({ host: address, port: socket.remotePort ?? 0 });
+    this.#handshakeLeftMs = server.config.handshakeTimeoutMs;
     this.#fd = detachSocket(socket, server.config.deadPeerS);
     this.#channel = new Channel(new SocketTransport(this.#fd));
   }
@@ -85,10 +87,8 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
 
   /** Resolves when the connection is over and freed. */
   async run(): Promise<void> {
-    const timeout = new BlockgateError(Errno.ETIMEDOUT, 'the handshake took too long');
-    const timer = setTimeout(() => this.#channel.abort(timeout), this.server.config.handshakeTimeoutMs);
     try {
-      const agreement = await negotiate(this).finally(() => clearTimeout(timer));
+      const agreement = await negotiate(this);
       if (agreement === undefined) return;
       const { served, volume } = this.attachment as Attachment;
       const fields = { client: this.label, identity: this.peer.identities[0], export: served.name };
@@ -166,12 +166,26 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     });
   }
 
+  /** Only these waits count as the client's time. Opening a volume or comparing snapshots may take the gateway minutes. */
+  async #awaitClient<Result>(step: Promise<Result>): Promise<Result> {
+    const giveUp = () => this.#channel.abort(new BlockgateError(Errno.ETIMEDOUT, 'the handshake took too long'));
+    const timer = setTimeout(giveUp, Math.max(0, this.#handshakeLeftMs));
+    const startedAtMs = performance.now();
+    try {
+      return await step;
+    } finally {
+      clearTimeout(timer);
+      this.#handshakeLeftMs -= performance.now() - startedAtMs;
+      if (this.#handshakeLeftMs < 0) giveUp();
+    }
+  }
+
   read(length: number): Promise<Buffer> {
-    return this.#channel.read(length);
+    return this.#awaitClient(this.#channel.read(length));
   }
 
   write(bytes: Buffer): Promise<void> {
-    return this.#channel.write(bytes);
+    return this.#awaitClient(this.#channel.write(bytes));
   }
 
   get tls(): HandshakeHost<OpenedExport>['tls'] {
@@ -183,7 +197,7 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     const session = this.server.credentials?.startSession(this.#fd);
     if (session === undefined) throw new BlockgateError(Errno.EPROTO, 'TLS was turned off meanwhile');
     this.#tlsSession = session;
-    this.peer.identities = await session.negotiate((events) => this.#channel.waitFor(events));
+    this.peer.identities = await this.#awaitClient(session.negotiate((events) => this.#channel.waitFor(events)));
     this.#channel.transport = new TlsTransport(this.#fd, session.address);
     // A reload may have come during the TLS handshake.
     this.review();

@@ -1,11 +1,15 @@
 import assert from 'node:assert/strict';
+import { join } from 'node:path';
 import { test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { loadServiceConfig } from '#dist/src/config/service-config.js';
 import { mayWatch } from '#dist/src/monitor/http-access.js';
 import { findExposed, parseNetwork } from '#dist/src/serve/access.js';
+import { Gateway } from '#dist/src/serve/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { Cmd, Err, goData, metaData, Opt } from '../support/nbd-wire.js';
 import { attempt, eventually } from '../support/run.js';
-import { KIB, seededBytes } from '../support/scratch.js';
+import { defer, KIB, seededBytes } from '../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../support/service.js';
 
 test('a network matches its own addresses and no others', () => {
@@ -114,6 +118,17 @@ test('clients beyond max-connections are told so, and a silent one is dropped', 
   await gateway.reload({ ...config, 'handshake-timeout': 1 });
   await (await NbdClient.greet(t, gateway.socket)).closed;
   await first.read(0, 1);
+});
+
+test('the time that the gateway takes to open a volume does not count against the client', async (t) => {
+  const folder = folderWithDisks(t, ['a']);
+  const flags = { socket: [join(folder, 'nbd.sock')], handshakeTimeout: 2 };
+  const config = await loadServiceConfig({ sources: [join(folder, 'a.img')], flags });
+  const gateway = await Gateway.start(config.gateway);
+  defer(t, () => gateway.stop());
+  const acquire = gateway.volumes.acquire.bind(gateway.volumes);
+  t.mock.method(gateway.volumes, 'acquire', (plan) => sleep(2500).then(() => acquire(plan)));
+  await (await NbdClient.open(t, flags.socket[0], { format: 'simple' })).read(0, 1);
 });
 
 test('a rate limit holds requests back until a reload lifts it, and does not hold up a stop', async (t) => {
