@@ -33,7 +33,7 @@ function overwrite(path, offset, bytes) {
   writeFileSync(path, contents);
 }
 
-/** Downloads until the progress has been saved once, and resolves to how far it got. */
+/** Stops a download after its first few pieces, and resolves to how far it got. */
 async function interrupt(text, path) {
   const signal = {
     get aborted() {

@@ -2,6 +2,8 @@ import assert from 'node:assert/strict';
 import { readFileSync, symlinkSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { withDevice } from '#dist/src/attach.js';
+import { resolveDisk } from '#dist/src/source.js';
 import {
   format1Header,
   headerOmap,
@@ -181,7 +183,7 @@ test('an unreadable object is no hole; salvage maps it and goes on', async (t) =
   symlinkSync('gone', join(folder, object(1)));
   await setAttribute(join(folder, object(2)), '_', objectInfo({}));
   const [source, path] = [`objects:${folder}/${PREFIX}`, join(folder, 'copy')];
-  assert.match(await assertFails(['vol', 'download', source, path], /i\/o error/), /cannot read .*0001.*--salvage/);
+  assert.match(await assertFails(['vol', 'download', source, path], /i\/o error/), /cannot examine .*0001.*--salvage/);
   const { status, stderr } = await attemptBlockgate(['vol', 'download', source, path, '--salvage', '--resume']);
   assert.equal(status, 0, stderr);
   assert.match(stderr, /has zeroes in place of the ranges listed in .*copy\.damage/);
@@ -224,19 +226,23 @@ test('a corrupt header is set aside only on request', async (t) => {
   assert.match(await assertDownloads(source, Buffer.concat([A, B]), ['--size=128K']), /Going on without the header/);
 });
 
-test('malformed sources and hints get one line', async (t) => {
+test('malformed sources and hints are refused with a remedy', async (t) => {
   const source = `objects:${folderWith(t, { [object(0)]: A })}/${PREFIX}`;
   const cases = [
-    [['rados:rbd'], /is not a source. Write rados:POOL/],
-    [['rados:a/b/c/d'], /is not a source/],
-    [['objects:/tmp/'], /is not a source. Write objects:DIR/],
-    [[`${source}@`], /is not a source/],
-    [['objects:/nonexistent/rbd_data.ab'], /cannot list \/nonexistent/],
-    [[source, '--object-size=100K'], /no power of two/],
-    [[source, '--stripe-count=2'], /Give --stripe-unit too/],
-    [[source, '--stripe-count=2', '--stripe-unit=3000'], /does not divide/],
-    [[source, '--parent=lvm:a/b'], /cannot be a parent/],
-    [[source, `--parent=${PREFIX}`], /is a loop/],
+    ['rados:rbd', {}, /is not a source. Write rados:POOL/],
+    ['rados:a/b/c/d', {}, /is not a source/],
+    ['objects:folder/', {}, /is not a source. Write objects:DIR/],
+    [`${source}@`, {}, /is not a source/],
+    ['objects:/nonexistent/rbd_data.ab', {}, /cannot list \/nonexistent/],
+    [source, { objectBytes: 100 * KIB }, /no power of two/],
+    [source, { stripeCount: 2 }, /Give --stripe-unit too/],
+    [source, { stripeCount: 2, stripeUnitBytes: 3000 }, /does not divide/],
+    [source, { parents: ['lvm:a/b'] }, /cannot be a parent/],
+    [source, { parents: [PREFIX] }, /is a loop/],
   ];
-  for (const [args, pattern] of cases) await assertFails(['vol', 'download', ...args, '-'], pattern);
+  for (const [given, hints, message] of cases) {
+    const open = async () =>
+      withDevice(await resolveDisk(given, { ceph: {}, hints }), { readOnly: true }, async () => {});
+    await assert.rejects(open, { name: 'BlockgateError', message });
+  }
 });
