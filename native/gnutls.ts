@@ -12,6 +12,9 @@ export const TlsResult = { AGAIN: -28, INTERRUPTED: -52, PREMATURE_END: -110 } a
 export const TlsAuth = { CERTIFICATE: 1, PSK: 4 } as const;
 /** SERVER, NONBLOCK, NO_SIGNAL and NO_TICKETS. */
 export const TLS_SERVER_FLAGS = 1 | (1 << 3) | (1 << 6) | (1 << 10);
+/** CLIENT, NONBLOCK and NO_SIGNAL. */
+export const TLS_CLIENT_FLAGS = 2 | (1 << 3) | (1 << 6);
+export const TLS_KEY_HEX = 1;
 export const TLS_FORMAT_DER = 0;
 export const TLS_FORMAT_PEM = 1;
 export const TLS_REQUIRE_CERTIFICATE = 2;
@@ -54,6 +57,17 @@ export const gnutls = lazyLibrary('libgnutls.so.30', REMEDY, (bind) => ({
   createKeys: bind<[Out<Credentials>]>('int gnutls_psk_allocate_server_credentials(_Out_ uintptr_t *)'),
   freeKeys: bind<[Credentials], void>('void gnutls_psk_free_server_credentials(uintptr_t)'),
   useKeyFile: bind<[Credentials, string]>('int gnutls_psk_set_server_credentials_file(uintptr_t, str)'),
+
+  createClientKey: bind<[Out<Address>]>('int gnutls_psk_allocate_client_credentials(_Out_ uintptr_t *)'),
+  freeClientKey: bind<[Address], void>('void gnutls_psk_free_client_credentials(uintptr_t)'),
+  setClientKey: bind<[Address, string, Address, number]>(
+    'int gnutls_psk_set_client_credentials(uintptr_t, str, uintptr_t, int)',
+  ),
+  trustSystem: bind<[Address]>('int gnutls_certificate_set_x509_system_trust(uintptr_t)'),
+  /** The host name must live as long as the session. */
+  verifyServer: bind<[Address, Address, 0], void>(
+    'void gnutls_session_set_verify_cert(uintptr_t, uintptr_t, uint32_t)',
+  ),
 
   createSession: bind<[Out<Session>, number]>('int gnutls_init(_Out_ uintptr_t *, uint32_t)'),
   freeSession: bind<[Session], void>('void gnutls_deinit(uintptr_t)'),

@@ -2,8 +2,14 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Block } from '../../native/arena.js';
 import type { Address, Out } from '../../native/ffi.js';
-import { gnutls, TLS_DATUM_BYTES, TLS_FORMAT_PEM, TlsAuth } from '../../native/gnutls.js';
-import { gnutlsClient, TLS_CLIENT_FLAGS, TLS_KEY_HEX } from '../../native/gnutls-client.js';
+import {
+  gnutls,
+  TLS_CLIENT_FLAGS,
+  TLS_DATUM_BYTES,
+  TLS_FORMAT_PEM,
+  TLS_KEY_HEX,
+  TlsAuth,
+} from '../../native/gnutls.js';
 import { setUint64LE } from '../../native/memory.js';
 import type { Cleanup } from '../cleanup.js';
 import type { Channel } from './channel.js';
@@ -29,9 +35,9 @@ function datumOf(text: string, cleanup: Cleanup): Address {
 
 function loadKey(user: string, key: string, cleanup: Cleanup): Address {
   const out: Out<Address> = [0];
-  tlsResult(gnutlsClient().createKey(out), 'set up TLS');
-  cleanup.add(() => gnutlsClient().freeKey(out[0]));
-  tlsResult(gnutlsClient().setKey(out[0], user, datumOf(key, cleanup), TLS_KEY_HEX), `use the key of ${user}`);
+  tlsResult(gnutls().createClientKey(out), 'set up TLS');
+  cleanup.add(() => gnutls().freeClientKey(out[0]));
+  tlsResult(gnutls().setClientKey(out[0], user, datumOf(key, cleanup), TLS_KEY_HEX), `use the key of ${user}`);
   return out[0];
 }
 
@@ -42,7 +48,7 @@ function loadCertificates(directory: string | undefined, cleanup: Cleanup): Addr
   const [credentials] = out;
   cleanup.add(() => tls.freeCertificates(credentials));
   if (directory === undefined) {
-    tlsResult(gnutlsClient().trustSystem(credentials), "load the system's certificate authorities");
+    tlsResult(gnutls().trustSystem(credentials), "load the system's certificate authorities");
     return credentials;
   }
   const [authority, certificate] = [join(directory, 'ca-cert.pem'), join(directory, 'client-cert.pem')];
@@ -72,7 +78,7 @@ export async function startClientTls(
   cleanup.add(() => tls.freeSession(session));
   tls.setPriorities(session, tlsPriorities(preshared !== undefined), 0);
   tls.setCredentials(session, preshared ? TlsAuth.PSK : TlsAuth.CERTIFICATE, credentials);
-  if (!preshared) gnutlsClient().verifyServer(session, hostname, 0);
+  if (!preshared) gnutls().verifyServer(session, hostname, 0);
   tls.setDescriptors(session, channel.transport.fd, channel.transport.fd);
   await shakeHands(session, (events) => channel.waitFor(events));
   return session;

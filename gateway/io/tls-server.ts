@@ -5,10 +5,10 @@ import { Block } from '../../native/arena.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { type Address, type Out, stringIn, viewOf } from '../../native/ffi.js';
 import * as constants from '../../native/gnutls.js';
-import { CertificateFault, gnutls, TlsAlert, TlsAuth, TlsResult } from '../../native/gnutls.js';
+import { CertificateFault, gnutls, TlsAlert, TlsAuth } from '../../native/gnutls.js';
 import { checked, libc } from '../../native/libc.js';
 import { setUint64LE } from '../../native/memory.js';
-import { Ready } from './reactor.js';
+import { shakeHands, tlsPriorities, tlsResult } from './tls-handshake.js';
 
 export interface TlsSettings {
   /** Holds server-cert.pem and server-key.pem, and for checking clients ca-cert.pem and perhaps ca-crl.pem. */
@@ -18,8 +18,6 @@ export interface TlsSettings {
   keys?: Map<string, string> | undefined;
 }
 
-const PRIORITIES = 'NORMAL:-VERS-TLS1.0:-VERS-TLS1.1';
-const KEY_PRIORITIES = ':+ECDHE-PSK:+DHE-PSK:+PSK';
 const CLIENT_PURPOSE_OID = '1.3.6.1.5.5.7.3.2';
 const COMMON_NAME_OID = '2.5.4.3';
 const MEMFD_CLOEXEC = 1;
@@ -29,11 +27,6 @@ const FAULT_TEXTS = [
   [CertificateFault.NOT_YET_VALID, 'is not valid yet'],
   [CertificateFault.WRONG_PURPOSE, 'is not meant for TLS clients'],
 ] as const;
-
-function tlsResult(result: number, action: string, remedy?: string): number {
-  if (result >= 0) return result;
-  throw new BlockgateError(Errno.EPROTO, `cannot ${action}: ${gnutls().describe(result).replace(/\.$/, '')}`, remedy);
-}
 
 /** GnuTLS says neither which file it could not read nor why. */
 function checkReadable(path: string): void {
@@ -105,7 +98,7 @@ export class TlsCredentials {
     const [session] = out;
     const [certificates] = this.#certificates;
     const [keys] = this.#keys;
-    tls.setPriorities(session, keys ? PRIORITIES + KEY_PRIORITIES : PRIORITIES, 0);
+    tls.setPriorities(session, tlsPriorities(keys !== 0), 0);
     if (certificates) tls.setCredentials(session, TlsAuth.CERTIFICATE, certificates);
     if (keys) tls.setCredentials(session, TlsAuth.PSK, keys);
     if (this.settings.verifiesClients) tls.requestCertificate(session, constants.TLS_REQUIRE_CERTIFICATE);
@@ -157,13 +150,7 @@ export class TlsSession {
    */
   async negotiate(waitFor: (events: number) => Promise<void>): Promise<string[]> {
     const tls = gnutls();
-    for (let result = tls.handshake(this.address); result < 0; result = tls.handshake(this.address)) {
-      if (result !== TlsResult.AGAIN && tls.isFatal(result)) {
-        tls.sendAlertFor(this.address, result);
-        tlsResult(result, 'complete the TLS handshake');
-      }
-      await waitFor(tls.wantsToWrite(this.address) ? Ready.WRITE : Ready.READ);
-    }
+    await shakeHands(this.address, waitFor);
     if (tls.authType(this.address) === TlsAuth.PSK) {
       this.#keyUser = tls.keyUser(this.address) ?? '';
       return [this.#keyUser];

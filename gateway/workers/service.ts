@@ -94,6 +94,11 @@ export class WorkerService {
     });
   }
 
+  /** Unlike `terminate`, this cannot strike inside a native call, where koffi would abort the process. */
+  exit(): void {
+    process.exit();
+  }
+
   drainConnection(fd: number): void {
     const connection = this.#connections.get(fd);
     connection?.drain();

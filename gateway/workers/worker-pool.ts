@@ -61,7 +61,7 @@ export class WorkerHandle extends EventEmitter<WorkerEvents> {
 
   async stop(): Promise<void> {
     this.#isStopping = true;
-    await this.thread.terminate();
+    if (!this.hasEnded) this.rpc.notify('exit');
     await this.freed;
   }
 }

@@ -1,6 +1,7 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { BlockgateError } from '../../native/errors.js';
+import { hasOffThreadCalls } from '../../native/ffi.js';
 import { libc } from '../../native/libc.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
@@ -10,9 +11,26 @@ const program = new Command('blockgate')
   .version(version)
   .exitOverride();
 
-const commandFolder = new URL('./commands/', import.meta.url);
-for (const file of readdirSync(commandFolder).filter((name) => name.endsWith('.js'))) {
-  (await import(new URL(file, commandFolder).href)).register(program);
+/** The files that register each command, in the order of the help. */
+const COMMAND_FILES: Record<string, string[]> = {
+  serve: ['serve'],
+  mount: ['mount'],
+  browse: ['browse'],
+  locate: ['locate'],
+  recover: ['recover'],
+  pool: ['pool'],
+  vol: ['vol-show', 'vol-make', 'vol-alter', 'vol-download'],
+  snap: ['snap'],
+  status: ['status'],
+  doctor: ['doctor'],
+  bench: ['bench'],
+};
+
+// Only the command that was named is loaded: a gateway that restarts has clients waiting.
+const [, , named = ''] = process.argv;
+for (const [name, files] of Object.entries(COMMAND_FILES)) {
+  if (name !== named && Object.hasOwn(COMMAND_FILES, named)) continue;
+  for (const file of files) (await import(`./commands/${file}.js`)).register(program);
 }
 
 async function run(): Promise<number> {
@@ -28,12 +46,20 @@ async function run(): Promise<number> {
   }
 }
 
-// A reader such as `head` may go away; a command that must know sees the error of its own write.
-process.stdout.on('error', () => {});
-const exitCode = await run();
-await Promise.all(
-  [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write('', flushed))),
-);
+let outputError: NodeJS.ErrnoException | undefined;
+process.stdout.on('error', (error) => {
+  outputError ??= error;
+});
+const flushed = (stream: NodeJS.WriteStream) => new Promise((resolve) => stream.write('', () => setImmediate(resolve)));
+
+let exitCode = await run();
+await flushed(process.stdout);
+// A reader such as `head` may go away, but output that is lost to a full disk is a failure.
+if (exitCode === 0 && outputError !== undefined && outputError.code !== 'EPIPE') {
+  process.stderr.write(`blockgate: cannot write the output: ${outputError.message}\n`);
+  exitCode = 1;
+}
+await flushed(process.stderr);
 // Node would wait for its thread pool, in which a call to a stalled cluster never returns.
-if (exitCode === 0) process.exit(0);
-libc.exitNow(exitCode);
+if (exitCode !== 0 || hasOffThreadCalls()) libc.exitNow(exitCode);
+process.exit(0);
