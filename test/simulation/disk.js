@@ -36,15 +36,21 @@ export class SimulatedDisk extends BaseDevice {
       `${length} bytes at ${offset} are inside the disk`,
     );
     const fails = this.random.chance(this.failureRate);
-    this.pending.push(() => {
+    this.#later(() => {
       carryOut(fails);
       this.failures += Number(fails);
-      this.pending.push(() => done.complete(fails ? EIO : 0));
+      this.#later(() => done.complete(fails ? EIO : 0));
     });
   }
 
+  /** A few steps are passed over again and again, so that whole other requests overtake them. */
+  #later(run) {
+    this.pending.push({ run, passes: this.random.chance(0.1) ? this.random.below(100) : 0 });
+  }
+
   step() {
-    this.pending.splice(this.random.below(this.pending.length), 1)[0]?.();
+    const at = this.random.below(this.pending.length);
+    if (at < this.pending.length && this.pending[at].passes-- === 0) this.pending.splice(at, 1)[0].run();
   }
 
   #readInto(offset, length, targets, done) {
@@ -114,11 +120,11 @@ export class SimulatedDisk extends BaseDevice {
 
   dataRanges(offset, length) {
     return new Promise((resolve) => {
-      this.pending.push(() => {
+      this.#later(() => {
         const cells = this.cuts.slice(1).map((end, cut) => ({ offset: this.cuts[cut], length: end - this.cuts[cut] }));
         const asked = cells.filter((cell) => cell.offset >= offset && cell.offset < offset + length);
         const ranges = asked.filter((cell) => this.live.subarray(cell.offset, cell.offset + cell.length).some(Boolean));
-        this.pending.push(() => resolve(ranges));
+        this.#later(() => resolve(ranges));
       });
     });
   }

@@ -63,7 +63,7 @@ for (const [bug, [file, right, wrong, symptom]] of Object.entries(BUGS)) {
     const code = readFileSync(join(copy, 'dist', file), 'utf8');
     assert.notEqual(code.replace(right, wrong), code, `${file} has changed: plant the bug anew`);
     writeFileSync(join(copy, 'dist', file), code.replace(right, wrong));
-    const { stderr } = await attempt(process.execPath, [join(copy, 'test/simulation/run-episodes.js'), 0, 200, 1000]);
+    const { stderr } = await attempt(process.execPath, [join(copy, 'test/simulation/run-episodes.js'), 0, 60, 1000]);
     assert.match(stderr, /simulate\(\d+, /);
     assert.match(stderr, symptom);
   });

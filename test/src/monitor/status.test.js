@@ -5,11 +5,11 @@ import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { test } from 'node:test';
-import { serve } from '../support/gateway.js';
-import { NbdClient } from '../support/nbd-client.js';
-import { attemptBlockgate, BLOCKGATE, blockgate } from '../support/run.js';
-import { defer, KIB } from '../support/scratch.js';
-import { folderWithDisks, serveConfig } from '../support/service.js';
+import { serve } from '../../support/gateway.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { attemptBlockgate, BLOCKGATE, blockgate } from '../../support/run.js';
+import { defer, KIB } from '../../support/scratch.js';
+import { folderWithDisks, serveConfig } from '../../support/service.js';
 
 test('status finds every gateway of this host by itself, and none that was killed', async (t) => {
   const folder = folderWithDisks(t, ['a', 'b']);

@@ -6,11 +6,11 @@ import { loadServiceConfig } from '#dist/src/config/service-config.js';
 import { mayWatch } from '#dist/src/monitor/http-access.js';
 import { findExposed, parseNetwork } from '#dist/src/serve/access.js';
 import { Gateway } from '#dist/src/serve/gateway.js';
-import { NbdClient } from '../support/nbd-client.js';
-import { Cmd, Err, goData, metaData, Opt } from '../support/nbd-wire.js';
-import { attempt, eventually } from '../support/run.js';
-import { defer, KIB, seededBytes } from '../support/scratch.js';
-import { folderWithDisks, serveConfig } from '../support/service.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { Cmd, Err, goData, metaData, Opt } from '../../support/nbd-wire.js';
+import { attempt, eventually } from '../../support/run.js';
+import { defer, KIB, seededBytes } from '../../support/scratch.js';
+import { folderWithDisks, serveConfig } from '../../support/service.js';
 
 test('a network matches its own addresses and no others', () => {
   const addresses = ['192.0.2.7', '192.0.3.7', '2001:db8::1', undefined];

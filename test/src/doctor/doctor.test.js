@@ -3,10 +3,10 @@ import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { checkPrograms } from '#dist/src/doctor/check.js';
-import { ceph, uniqueName } from '../support/ceph.js';
-import { needsCeph } from '../support/needs.js';
-import { attemptBlockgate } from '../support/run.js';
-import { defer, scratchFolder } from '../support/scratch.js';
+import { ceph, uniqueName } from '../../support/ceph.js';
+import { needsCeph } from '../../support/needs.js';
+import { attemptBlockgate } from '../../support/run.js';
+import { defer, scratchFolder } from '../../support/scratch.js';
 
 async function doctor(args, options) {
   const { status, stdout } = await attemptBlockgate(['doctor', '--json', ...args], options);

@@ -4,13 +4,13 @@ import { once } from 'node:events';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { createImage, rbd } from '../support/ceph.js';
-import { NbdClient } from '../support/nbd-client.js';
-import { needsCeph } from '../support/needs.js';
-import { eventually } from '../support/run.js';
-import { defer, KIB, seededBytes } from '../support/scratch.js';
-import { folderWithDisks, serveConfig } from '../support/service.js';
-import { createKeyFile } from '../support/tls.js';
+import { createImage, rbd } from '../../support/ceph.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { needsCeph } from '../../support/needs.js';
+import { eventually } from '../../support/run.js';
+import { defer, KIB, seededBytes } from '../../support/scratch.js';
+import { folderWithDisks, serveConfig } from '../../support/service.js';
+import { createKeyFile } from '../../support/tls.js';
 
 const opener = (t, gateway) => (name) => NbdClient.open(t, gateway.socket, { name });
 

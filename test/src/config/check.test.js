@@ -2,11 +2,11 @@ import assert from 'node:assert/strict';
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { createImage } from '../support/ceph.js';
-import { needsCeph } from '../support/needs.js';
-import { attemptBlockgate } from '../support/run.js';
-import { folderWithDisks } from '../support/service.js';
-import { createAuthority } from '../support/tls.js';
+import { createImage } from '../../support/ceph.js';
+import { needsCeph } from '../../support/needs.js';
+import { attemptBlockgate } from '../../support/run.js';
+import { folderWithDisks } from '../../support/service.js';
+import { createAuthority } from '../../support/tls.js';
 
 async function assertCheck(cwd, args, status, pattern) {
   const result = await attemptBlockgate(['serve', '--check', ...args], { cwd });

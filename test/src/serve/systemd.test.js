@@ -4,11 +4,11 @@ import { once } from 'node:events';
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { NbdClient } from '../support/nbd-client.js';
-import { needs } from '../support/needs.js';
-import { attempt, BLOCKGATE, eventually, ROOT } from '../support/run.js';
-import { defer } from '../support/scratch.js';
-import { folderWithDisks, serveConfig } from '../support/service.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { needs } from '../../support/needs.js';
+import { attempt, BLOCKGATE, eventually, ROOT } from '../../support/run.js';
+import { defer } from '../../support/scratch.js';
+import { folderWithDisks, serveConfig } from '../../support/service.js';
 
 const needsSystemd = () => needs("systemd's tools", existsSync('/usr/bin/systemd-socket-activate'));
 

@@ -6,9 +6,9 @@ import { readKeyFile } from '#dist/src/config/key-file.js';
 import { loadServiceConfig } from '#dist/src/config/service-config.js';
 import { parseAccessRule } from '#dist/src/config/values.js';
 import { formatSource } from '#dist/src/source.js';
-import { ROOT } from '../support/run.js';
-import { MIB, scratchFolder } from '../support/scratch.js';
-import { createKeyFile } from '../support/tls.js';
+import { ROOT } from '../../support/run.js';
+import { MIB, scratchFolder } from '../../support/scratch.js';
+import { createKeyFile } from '../../support/tls.js';
 
 function load(folder, content, invocation = {}) {
   writeFileSync(join(folder, 'c.yaml'), content);

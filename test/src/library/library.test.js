@@ -3,12 +3,12 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { BlockgateError, openSource, startGateway } from 'blockgate';
-import { createImage, exportImage, rbd } from '../support/ceph.js';
-import { NbdClient } from '../support/nbd-client.js';
-import { needsCeph } from '../support/needs.js';
-import { ROOT, run } from '../support/run.js';
-import { defer, MIB, scratchFile, seededBytes } from '../support/scratch.js';
-import { folderWithDisks } from '../support/service.js';
+import { createImage, exportImage, rbd } from '../../support/ceph.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { needsCeph } from '../../support/needs.js';
+import { ROOT, run } from '../../support/run.js';
+import { defer, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
+import { folderWithDisks } from '../../support/service.js';
 
 test('a source is read and written at any offset and in any amount, and close waits for writes', async (t) => {
   const path = await scratchFile(t, 20 * MIB);

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { Command } from 'commander';
 import { ALL_SETTINGS, kebabCase } from '#dist/src/config/settings.js';
-import { ROOT } from '../support/run.js';
+import { ROOT } from '../../support/run.js';
 
 const program = new Command('blockgate');
 for (const file of readdirSync(join(ROOT, 'src/cli/commands'))) {
