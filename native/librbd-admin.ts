@@ -31,7 +31,9 @@ export const librbdAdmin = lazyLibrary('librbd.so.1', CEPH_LIBRARY_REMEDY, (bind
     'int rbd_clone3(uintptr_t, str, str, uintptr_t, str, uintptr_t)',
   ),
   rename: bind<[IoContext, string, string]>('int rbd_rename(uintptr_t, str, str)'),
-  remove: bind<[IoContext, string]>('int rbd_remove(uintptr_t, str)'),
+  remove: bind<[IoContext, string, onProgress: Address, 0]>(
+    'int rbd_remove_with_progress(uintptr_t, str, uintptr_t, uintptr_t)',
+  ),
   resize: bind<[Image, number]>('int rbd_resize(uintptr_t, uint64_t)'),
   flags: bind<[Image, Out<number>]>('int rbd_get_flags(uintptr_t, _Out_ uint64_t *)'),
 
@@ -48,7 +50,9 @@ export const librbdAdmin = lazyLibrary('librbd.so.1', CEPH_LIBRARY_REMEDY, (bind
   isProtected: bind<[Image, string, Out<number>]>('int rbd_snap_is_protected(uintptr_t, str, _Out_ int *)'),
   createSnapshot: bind<[Image, string]>('int rbd_snap_create(uintptr_t, str)'),
   removeSnapshot: bind<[Image, string]>('int rbd_snap_remove(uintptr_t, str)'),
-  rollBack: bind<[Image, string]>('int rbd_snap_rollback(uintptr_t, str)'),
+  rollBack: bind<[Image, string, onProgress: Address, 0]>(
+    'int rbd_snap_rollback_with_progress(uintptr_t, str, uintptr_t, uintptr_t)',
+  ),
 }));
 
 export const radosClasses = lazyLibrary('librados.so.2', CEPH_LIBRARY_REMEDY, (bind) => ({

@@ -1,7 +1,6 @@
 /** Changes to volumes that exist. Whatever destroys data refuses a volume in use, asks, and never cascades. */
 import type { BlockDevice } from '../../gateway/device.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
-import { extentsOf } from '../copy/extents.js';
 import { throwIfInterrupted } from '../copy/transfer.js';
 import { formatSize } from '../units.js';
 import { useAttachment } from './attachment.js';
@@ -12,7 +11,7 @@ import { removeLeftovers } from './leftovers.js';
 import type { Member, Pool, Snapshot, SnapshotOptions } from './pool.js';
 import { alreadyExists, badName, memberLabel } from './refusals.js';
 import { isTemporary } from './temporary-names.js';
-import { type Work, zeroRange } from './work.js';
+import { type Work, zeroData } from './work.js';
 
 export interface Consent extends Work {
   /** Rejects to refuse. `action` completes the sentence "This will ...". */
@@ -105,13 +104,7 @@ export async function wipeVolume(pool: Pool, volume: string, work: Consent = {})
     `erase all ${formatSize(sizeBytes)} of ${memberLabel(pool.ref, { volume })}`,
     work,
   );
-  await writeTo(pool, volume, async (device) => {
-    for await (const extent of extentsOf(device, [{ offset: 0, length: device.sizeBytes }])) {
-      const onProgress = (doneBytes: number) => work.onProgress?.(extent.offset + doneBytes, device.sizeBytes);
-      if (extent.isHole) onProgress(extent.length);
-      else await zeroRange(device, extent, 'free', { signal: work.signal, onProgress });
-    }
-  });
+  await writeTo(pool, volume, (device) => zeroData(device, { offset: 0, length: device.sizeBytes }, work));
 }
 
 /** Turns zero-filled space into holes, without changing what the volume reads as. Resolves to its size. */
@@ -151,7 +144,7 @@ export async function deleteMember(pool: Pool, member: Member, work: Consent = {
     throw new BlockgateError(Errno.ENOTEMPTY, cause, 'Delete them first, with `blockgate snap delete`');
   }
   await obtainConsent(pool, member, `delete ${label} (${formatSize(sizeBytes)})`, work);
-  await pool.remove(member);
+  await pool.remove(member, work);
 }
 
 export async function takeSnapshot(pool: Pool, member: Snapshot, options: SnapshotOptions = {}): Promise<void> {
@@ -177,5 +170,5 @@ export async function rollBackVolume(pool: Pool, member: Snapshot, work: Consent
     `discard every change to ${memberLabel(pool.ref, head)} since ${member.snapshot}`,
     work,
   );
-  await pool.rollBack(member);
+  await pool.rollBack(member, work);
 }

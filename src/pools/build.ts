@@ -128,9 +128,8 @@ export async function cloneVolume(
 ): Promise<{ copiedBytes?: number }> {
   await checkTarget(pool, volume, options);
   const mayShare = !options.copy && givenOptions(options).length === 0;
-  const isNeighbour = origin.kind === 'volume' && JSON.stringify(origin.pool) === JSON.stringify(pool.ref);
   return build(pool, volume, work, async (draft) => {
-    if (mayShare && isNeighbour && (await pool.clone(origin, draft))) return {};
+    if (mayShare && origin.kind === 'volume' && (await pool.clone(origin, draft))) return {};
     await warnIfInUse(origin);
     return withDevice(origin, { readOnly: true }, async (source) => {
       checkSize(source.sizeBytes);

@@ -6,7 +6,7 @@ import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors
 import { offThreadOrErrno } from '../../native/ffi.js';
 import { Fallocate, libc } from '../../native/libc.js';
 import { PAGE_BYTES } from '../../native/memory.js';
-import type { PoolRef } from '../source.js';
+import type { PoolRef, VolumeSource } from '../source.js';
 import { type Attachment, type AttachOptions, useAttachment } from './attachment.js';
 import { fullness, type Health, healthFrom } from './health.js';
 import { localUsers } from './local-users.js';
@@ -145,11 +145,16 @@ export class FolderPool implements Pool {
   }
 
   /** Shares the origin's blocks, as XFS and btrfs can. */
-  async clone({ volume: origin }: Member, volume: string): Promise<boolean> {
-    if (!(await this.#stat(origin)).isFile()) return false;
+  async clone(origin: VolumeSource, volume: string): Promise<boolean> {
+    if (origin.pool.backend !== 'dir' || !(await new FolderPool(origin.pool).#stat(origin.volume)).isFile())
+      return false;
     const path = this.#pathOf(volume);
     try {
-      await fs.copyFile(this.#pathOf(origin), path, constants.COPYFILE_FICLONE_FORCE | constants.COPYFILE_EXCL);
+      await fs.copyFile(
+        join(origin.pool.path, origin.volume),
+        path,
+        constants.COPYFILE_FICLONE_FORCE | constants.COPYFILE_EXCL,
+      );
     } catch {
       return false;
     }

@@ -5,6 +5,7 @@ import { BlockgateError, Errno, errnoOf } from '../../native/errors.js';
 import type { Pool, Snapshot, SnapshotInfo } from './pool.js';
 import { memberLabel, notFound } from './refusals.js';
 import { isTemporary } from './temporary-names.js';
+import type { Work } from './work.js';
 
 /** Oldest first, without those that Blockgate made for itself. */
 export async function listSnapshots(pool: Pool, volume: string): Promise<SnapshotInfo[]> {
@@ -25,7 +26,7 @@ export async function olderSnapshots(pool: Pool, { volume, snapshot }: Snapshot)
 }
 
 /** The ranges, sorted and apart, that turn a copy of the snapshot `olderName` into one of `member`. */
-export async function changesSince(pool: Pool, member: Snapshot, olderName: string): Promise<Range[]> {
+export async function changesSince(pool: Pool, member: Snapshot, olderName: string, work?: Work): Promise<Range[]> {
   const { volume } = member;
   pool.checkNames(member);
   const snapshots = await listSnapshots(pool, volume);
@@ -40,5 +41,5 @@ export async function changesSince(pool: Pool, member: Snapshot, olderName: stri
     throw new BlockgateError(Errno.EINVAL, cause, 'Swap the two');
   }
   const grown = { offset: older.sizeBytes, length: newer.sizeBytes - older.sizeBytes };
-  return clipRanges(mergeRanges([...(await pool.changedRanges(member, olderName)), grown]), 0, newer.sizeBytes);
+  return clipRanges(mergeRanges([...(await pool.changedRanges(member, olderName, work)), grown]), 0, newer.sizeBytes);
 }

@@ -1,6 +1,6 @@
 /** The one interface to RBD pools, volume groups, ZFS datasets and folders. */
 import type { Range } from '../../gateway/device.js';
-import type { PoolRef } from '../source.js';
+import type { PoolRef, VolumeSource } from '../source.js';
 import type { Attachment, AttachOptions } from './attachment.js';
 import type { Health } from './health.js';
 import type { Work } from './work.js';
@@ -96,20 +96,20 @@ export interface Pool {
   /** The clones, as sources, that cannot do without the snapshot, or without any snapshot of the volume. */
   dependents(member: Member): Promise<string[]>;
   /** Covers, in any order, all that differs between two snapshots within the size of both. */
-  changedRanges(newer: Snapshot, older: string): Promise<Range[]>;
+  changedRanges(newer: Snapshot, older: string, work?: Work): Promise<Range[]>;
 
   attach(member: Member, options: AttachOptions): Promise<Attachment>;
 
   /** Makes a volume that reads as zeroes. The size is rounded up to the backend's unit. */
   create(volume: string, sizeBytes: number, options: CreateOptions, work: Work): Promise<void>;
   /** Makes a copy-on-write clone. False if the backend cannot for this origin, and nothing was made. */
-  clone(origin: Member, volume: string): Promise<boolean>;
+  clone(origin: VolumeSource, volume: string): Promise<boolean>;
   /** Never replaces another volume. */
   rename(volume: string, newName: string): Promise<void>;
   /** What is added reads as zeroes. The size is rounded up to the backend's unit. */
   resize(volume: string, sizeBytes: number, work: Work): Promise<void>;
-  remove(member: Member): Promise<void>;
+  remove(member: Member, work?: Work): Promise<void>;
   createSnapshot(snapshot: Snapshot, options: SnapshotOptions): Promise<void>;
   /** Gives the volume the snapshot's size and contents, and keeps every snapshot. */
-  rollBack(snapshot: Snapshot): Promise<void>;
+  rollBack(snapshot: Snapshot, work?: Work): Promise<void>;
 }

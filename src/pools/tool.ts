@@ -15,7 +15,6 @@ const BUSY_RETRY_MS = 300;
 
 const PACKAGES: Record<string, string> = {
   lvm: 'lvm2',
-  dmsetup: 'dmsetup',
   thin_dump: 'thin-provisioning-tools',
   thin_delta: 'thin-provisioning-tools',
   zfs: 'zfsutils-linux',

@@ -1,6 +1,7 @@
 import { type BlockDevice, type Range, ZeroFlag } from '../../gateway/device.js';
 import { completed } from '../../gateway/device-io.js';
 import { MIB } from '../../native/memory.js';
+import { extentsOf } from '../copy/extents.js';
 import { throwIfInterrupted } from '../copy/transfer.js';
 
 const STEP_BYTES = 64 * MIB;
@@ -21,4 +22,21 @@ export async function zeroRange(device: BlockDevice, range: Range, space: 'keep'
     doneBytes += length;
     work.onProgress?.(doneBytes, range.length);
   }
+}
+
+/** Makes a range read as zeroes and frees what it can, leaving its holes alone. */
+export async function zeroData(device: BlockDevice, range: Range, work: Work): Promise<void> {
+  for await (const extent of extentsOf(device, [range])) {
+    const onProgress = (doneBytes: number) => work.onProgress?.(extent.offset - range.offset + doneBytes, range.length);
+    if (extent.isHole) onProgress(extent.length);
+    else await zeroRange(device, extent, 'free', { signal: work.signal, onProgress });
+  }
+}
+
+/** A callback for work that knows how far it has come. It throws once the work is to stop. */
+export function stepReporter(work: Work, totalBytes: number): (doneBytes: number) => void {
+  return (doneBytes) => {
+    throwIfInterrupted(work.signal);
+    work.onProgress?.(doneBytes, totalBytes);
+  };
 }

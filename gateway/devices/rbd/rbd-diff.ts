@@ -3,9 +3,12 @@ import { type Out, withCallback } from '../../../native/ffi.js';
 import { librbd, RbdFeature } from '../../../native/librbd.js';
 import { librbdAdmin, RBD_FAST_DIFF_INVALID } from '../../../native/librbd-admin.js';
 import type { Range } from '../../device.js';
+import { splitRange } from '../../layout/split-range.js';
 import { clipRanges, mergeRanges, widenRange } from '../../ranges.js';
 import { cephResult } from './ceph-client.js';
 import type { RbdImage } from './rbd-image.js';
+
+const SETS_PER_STEP = 1024;
 
 interface DiffQuery {
   since?: string | undefined;
@@ -70,12 +73,21 @@ async function parentOverlapBytes(image: RbdImage): Promise<number> {
  * about each object where either snapshot may hold data. They in turn know nothing of the parent's data, which
  * a clone loses for good when it shrinks.
  */
-export async function changedRanges(older: RbdImage, newer: RbdImage): Promise<Range[]> {
+export async function changedRanges(
+  older: RbdImage,
+  newer: RbdImage,
+  onStep: (offset: number) => void,
+): Promise<Range[]> {
   const whole = { offset: 0, length: await newer.sizeBytes() };
   const mayDiffer = mergeRanges([...(await diffRanges(older, whole)), ...(await diffRanges(newer, whole))]);
   const overlaps = [await parentOverlapBytes(older), await parentOverlapBytes(newer)];
   const changes = [clipRanges(mayDiffer, Math.min(...overlaps), Math.max(...overlaps) - Math.min(...overlaps))];
   const query = { since: older.name.snapshot, includesParent: true, wholeObjects: false };
-  for (const range of mayDiffer) changes.push(await iterate(newer, range, query));
+  const { objectBytes, stripeCount } = await newer.layout();
+  for (const step of mayDiffer.flatMap((range) => [...splitRange(range, objectBytes * stripeCount * SETS_PER_STEP)])) {
+    onStep(step.offset);
+    changes.push(await iterate(newer, step, query));
+  }
+  onStep(whole.length);
   return changes.flat();
 }

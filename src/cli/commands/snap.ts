@@ -34,7 +34,7 @@ async function create(text: string, flags: AccessFlags & { reserve?: number }): 
 async function diff(text: string, flags: AccessFlags & JsonFlag & { from: string }): Promise<void> {
   const { pool, member, label } = await snapshotOf(text, flags);
   const from = flags.from.replace(/^@/, '');
-  const ranges = await runLongWork('comparing', () => changesSince(pool, member, from));
+  const ranges = await runLongWork('comparing', (work) => changesSince(pool, member, from, work));
   const changedBytes = ranges.reduce((sum, { length }) => sum + length, 0);
   report(flags, { source: label, from, changedBytes, ranges }, () =>
     formatTable(ranges, [

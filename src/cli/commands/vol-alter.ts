@@ -47,7 +47,7 @@ async function wipe(text: string, flags: AlterFlags): Promise<void> {
 
 async function remove(text: string, flags: AlterFlags): Promise<void> {
   const { pool, volume, label } = await volumeOf(text, flags);
-  await deleteMember(pool, { volume }, asking(flags));
+  await runLongWork('deleting', (work) => deleteMember(pool, { volume }, asking(flags, work)));
   announce(`deleted ${label}`);
 }
 

@@ -4,7 +4,9 @@ import type { LocalSpec } from '../../../gateway/devices/local/open-local.js';
 import { deviceTraffic, type ThinMap } from '../../../gateway/devices/local/thin-device.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
+import { mapperOpenCount } from '../../../native/volume-ioctls.js';
 import type { Attachment, AttachOptions } from '../attachment.js';
+import { lastingUsers } from '../local-users.js';
 import type { LogicalVolume } from './lvm-report.js';
 import { problemOf, refuseOverflowed, watchForProblems } from './lvm-trouble.js';
 import { mappedRanges, type ThinTarget, thinTargetOf } from './thin-metadata.js';
@@ -24,8 +26,10 @@ async function settledWriteCount(path: string, device: string): Promise<number |
 
 /** Undefined where a map could come to call data a hole. */
 async function safeMap(lv: LogicalVolume, target: ThinTarget, readOnly: boolean): Promise<ThinMap | undefined> {
+  if (target.hasExternalOrigin) return undefined;
   // A writer's claim does not stop a program that has the volume open already.
-  if (target.hasExternalOrigin || (lv.isOpen && !readOnly)) return undefined;
+  const openers = async () => ((await mapperOpenCount(target.device)) > 0 ? [lv.path] : []);
+  if (!readOnly && (await lastingUsers(openers)).length > 0) return undefined;
   const writtenBytes = lv.isReadOnly ? undefined : await settledWriteCount(lv.path, target.device);
   if (!lv.isReadOnly && writtenBytes === undefined) return undefined;
   return { ranges: await mappedRanges(target), sizeBytes: lv.sizeBytes, writtenBytes };

@@ -7,14 +7,14 @@ import { useAttachment } from '../attachment.js';
 import type { CreateOptions } from '../pool.js';
 import { temporaryName } from '../temporary-names.js';
 import { runTool } from '../tool.js';
-import { type Work, zeroRange } from '../work.js';
+import { type Work, zeroData } from '../work.js';
 import { attachLv } from './attach-lv.js';
 import type { LogicalVolume } from './lvm-report.js';
 import type { VolumeGroup } from './volume-group.js';
 
 async function zeroLv(group: VolumeGroup, lv: LogicalVolume, range: Range, work: Work): Promise<void> {
   const attachment = await attachLv(group, lv, { readOnly: false });
-  await useAttachment(attachment, (device) => zeroRange(device, range, 'free', work));
+  await useAttachment(attachment, (device) => zeroData(device, range, work));
 }
 
 /** LVM itself clears only the first 4 KiB. */

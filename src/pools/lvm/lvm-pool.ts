@@ -6,7 +6,8 @@ import type { Range } from '../../../gateway/device.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
 import { alignUp } from '../../../native/memory.js';
-import type { PoolRef } from '../../source.js';
+import { mapperOpenCount } from '../../../native/volume-ioctls.js';
+import type { PoolRef, VolumeSource } from '../../source.js';
 import type { Attachment, AttachOptions } from '../attachment.js';
 import { type Finding, type Health, healthFrom } from '../health.js';
 import { lastingUsers, localUsers } from '../local-users.js';
@@ -95,23 +96,30 @@ export class LvmPool implements Pool {
     return [...(looksLong ? [] : [member.snapshot]), longName(member)].filter(isLvName);
   }
 
-  async #find(member: Member): Promise<LogicalVolume | undefined> {
+  /** Looks in `all` if the group has been listed anyway. */
+  async #find(member: Member, all?: LogicalVolume[]): Promise<LogicalVolume | undefined> {
     this.checkNames(member);
     const { volume, snapshot } = member;
-    if (snapshot === undefined) return this.#group.find(volume);
+    const lookUp = async (name: string) => (all ? all.find((lv) => lv.name === name) : this.#group.find(name));
+    if (snapshot === undefined) return lookUp(volume);
     for (const name of this.#lvNamesFor({ volume, snapshot })) {
-      const lv = await this.#group.find(name);
+      const lv = await lookUp(name);
       if (lv !== undefined && asSnapshot(lv)?.volume === volume) return lv;
     }
     return undefined;
   }
 
-  async #get(member: Member): Promise<LogicalVolume> {
-    const lv = await this.#find(member);
+  async #get(member: Member, all?: LogicalVolume[]): Promise<LogicalVolume> {
+    const lv = await this.#find(member, all);
     if (lv === undefined) throw notFound(this.ref, member);
     if (lv.isUsable) return lv;
     const remedy = `See the volumes with \`blockgate vol list ${poolLabel(this.ref)}\``;
     throw new BlockgateError(Errno.EINVAL, `${memberLabel(this.ref, member)} is a ${lv.type}, not a volume`, remedy);
+  }
+
+  #listFor(member: Member): Promise<LogicalVolume[]> {
+    this.checkNames(member);
+    return this.#group.list();
   }
 
   async members(): Promise<Member[]> {
@@ -149,12 +157,12 @@ export class LvmPool implements Pool {
   }
 
   async info(member: Member): Promise<VolumeInfo> {
-    return this.#infoOf(member.volume, await this.#get(member), await this.#group.list());
+    const all = await this.#listFor(member);
+    return this.#infoOf(member.volume, await this.#get(member, all), all);
   }
 
   async snapshots(volume: string): Promise<SnapshotInfo[]> {
-    this.checkNames({ volume });
-    const all = await this.#group.list();
+    const all = await this.#listFor({ volume });
     if (!all.some(({ name }) => name === volume)) throw notFound(this.ref, { volume });
     return all
       .toSorted((a, b) => a.takenAtMs - b.takenAtMs || a.thinId - b.thinId)
@@ -166,10 +174,11 @@ export class LvmPool implements Pool {
       });
   }
 
-  users(member: Member): Promise<string[]> {
+  async users(member: Member): Promise<string[]> {
+    const { device, path } = await this.#get(member);
+    if (device === undefined) return [];
     return lastingUsers(async () => {
-      const { isOpen, path } = await this.#get(member);
-      if (!isOpen) return [];
+      if ((await mapperOpenCount(device)) === 0) return [];
       const known = await localUsers(path);
       return known.length > 0 ? known : ['a program has it open'];
     });
@@ -178,13 +187,15 @@ export class LvmPool implements Pool {
   /** Thin snapshots of a thin LV do not need it. Any other snapshot of a snapshot would be removed with it. */
   async dependents(member: Member): Promise<string[]> {
     if (member.snapshot === undefined) return [];
-    const { name } = await this.#get(member);
-    const dependents = (await this.#group.list()).filter((lv) => lv.origin === name && lv.type !== 'thin');
+    const all = await this.#listFor(member);
+    const { name } = await this.#get(member, all);
+    const dependents = all.filter((lv) => lv.origin === name && lv.type !== 'thin');
     return dependents.map((lv) => memberLabel(this.ref, { volume: lv.name }));
   }
 
   async changedRanges(member: Snapshot, olderName: string): Promise<Range[]> {
-    const [older, newer] = [await this.#get({ ...member, snapshot: olderName }), await this.#get(member)];
+    const all = await this.#listFor(member);
+    const [older, newer] = [await this.#get({ ...member, snapshot: olderName }, all), await this.#get(member, all)];
     const everything = (reason: string) => {
       log.warn(`all of ${memberLabel(this.ref, member)} is reported as changed: ${reason}`);
       return [{ offset: 0, length: newer.sizeBytes }];
@@ -208,7 +219,8 @@ export class LvmPool implements Pool {
     await createLv(this.#group, volume, sizeBytes, options, work);
   }
 
-  async clone(origin: Member, volume: string): Promise<boolean> {
+  async clone(origin: VolumeSource, volume: string): Promise<boolean> {
+    if (poolLabel(origin.pool) !== poolLabel(this.ref)) return false;
     this.checkNames({ volume });
     const { type, name } = await this.#get(origin);
     if (type !== 'thin') return false;
@@ -239,8 +251,8 @@ export class LvmPool implements Pool {
   }
 
   async createSnapshot(member: Snapshot, { reserveBytes }: SnapshotOptions): Promise<void> {
-    this.checkNames(member);
-    const origin = await this.#get({ volume: member.volume });
+    const all = await this.#listFor(member);
+    const origin = await this.#get({ volume: member.volume }, all);
     if (origin.type === 'thin' && reserveBytes !== undefined) {
       throw new BlockgateError(
         Errno.EINVAL,
@@ -248,7 +260,7 @@ export class LvmPool implements Pool {
         'Leave out --reserve',
       );
     }
-    const taken = new Set((await this.#group.list()).map(({ name }) => name));
+    const taken = new Set(all.map(({ name }) => name));
     const names = this.#lvNamesFor(member);
     const name = names.find((each) => !taken.has(each));
     if (name === undefined) throw alreadyExists(this.ref, { volume: names.at(-1) ?? member.snapshot });

@@ -31,7 +31,6 @@ export interface LogicalVolume {
   path: string;
   /** MAJOR:MINOR, while it is active. */
   device: string | undefined;
-  isOpen: boolean;
   isReadOnly: boolean;
   skipsActivation: boolean;
   isOverflowed: boolean;
@@ -93,7 +92,7 @@ async function report<Field extends string>(command: string, fields: readonly [F
 }
 
 function logicalVolumeOf(row: Record<(typeof LV_FIELDS)[number], string>): LogicalVolume {
-  const [kind = '', permission = '', , , state = '', open, , , , skip] = row.lv_attr;
+  const { 0: kind = '', 1: permission = '', 4: state = '', 9: skip } = row.lv_attr;
   const isThickSnapshot = kind.toLowerCase() === 's' && row.segtype !== 'thin';
   const tags = row.lv_tags.split(',');
   const percent = (text: string) => (text === '' ? undefined : Number(text));
@@ -105,7 +104,6 @@ function logicalVolumeOf(row: Record<(typeof LV_FIELDS)[number], string>): Logic
     ownBytes: Number(row.lv_size),
     path: row.lv_dm_path,
     device: Number(row.lv_kernel_major) < 0 ? undefined : `${row.lv_kernel_major}:${row.lv_kernel_minor}`,
-    isOpen: open === 'o',
     isReadOnly: permission.toLowerCase() === 'r',
     skipsActivation: skip === 'k',
     isOverflowed: isThickSnapshot && 'IS'.includes(state),

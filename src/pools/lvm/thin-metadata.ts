@@ -3,8 +3,8 @@ import { realpath } from 'node:fs/promises';
 import { basename } from 'node:path';
 import type { Range } from '../../../gateway/device.js';
 import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
-import { mapperTarget } from '../../../native/volume-ioctls.js';
-import { type CommandLine, retryWhileBusy, runTool, toolLines } from '../tool.js';
+import { mapperTarget, tellMapperTarget } from '../../../native/volume-ioctls.js';
+import { type CommandLine, retryWhileBusy, toolLines } from '../tool.js';
 import { lvmLocks, Reminder } from './volume-group.js';
 
 const SECTOR_BYTES = 512;
@@ -63,8 +63,7 @@ export async function parseThinRanges(
 
 /** Runs a thin tool on a frozen view of the metadata. A pool has one such view, so its users take turns. */
 function readMetadata({ poolDevice, metadataDevice, chunkBytes }: ThinTarget, ...command: CommandLine) {
-  const [major = '', minor = ''] = poolDevice.split(':');
-  const tellPool = (message: string) => runTool('dmsetup', 'message', '--major', major, '--minor', minor, '0', message);
+  const tellPool = (message: string) => tellMapperTarget(poolDevice, message);
   const reservation = new Reminder(`thin-metadata@${poolDevice}`);
   const reserve = async () => {
     reservation.set();

@@ -1,6 +1,7 @@
 /** A volume group's LVs by their own names, and their activation. */
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { readFile } from 'node:fs/promises';
+import { basename, join } from 'node:path';
 import { Cleanup } from '../../../gateway/cleanup.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
@@ -32,6 +33,13 @@ export class Reminder {
   clear(): void {
     rmSync(this.#path, { force: true });
   }
+}
+
+/** Whether an LV's activation is still as it was reported. */
+async function isStillTrue({ device, path }: LogicalVolume): Promise<boolean> {
+  if (device === undefined) return !existsSync(path);
+  const mappedName = await readFile(`/sys/dev/block/${device}/dm/name`, 'utf8').catch(() => '');
+  return mappedName.trim() === basename(path);
 }
 
 export class VolumeGroup {
@@ -86,7 +94,7 @@ export class VolumeGroup {
   }
 
   /**
-   * Keeps an LV active until `cleanup` runs, and resolves to its state as of now. If a Blockgate activated it,
+   * Keeps an LV active until `cleanup` runs, and resolves to it as it then is. If a Blockgate activated it,
    * the last one on this host to let go deactivates it, even when the first was killed.
    */
   async keepActive(lv: LogicalVolume, cleanup: Cleanup): Promise<LogicalVolume> {
@@ -105,7 +113,8 @@ export class VolumeGroup {
     cleanup.add(() => lvmLocks.exclusively(qualified, deactivateIfLast));
     return lvmLocks.exclusively(qualified, async () => {
       cleanup.add(await lvmLocks.take(useKey, 'shared'));
-      const current = await this.get(lv.name);
+      // Another user may have come or gone since `lv` was reported.
+      const current = (await isStillTrue(lv)) ? lv : await this.get(lv.name);
       if (current.device !== undefined) return current;
       reminder.set();
       await runTool('lvm', 'lvchange', '--activate', 'y', '--ignoreactivationskip', qualified);

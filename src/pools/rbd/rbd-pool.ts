@@ -1,4 +1,5 @@
 /** The images of a Ceph pool, or of one namespace in it. */
+import { isDeepStrictEqual } from 'node:util';
 import { Cleanup } from '../../../gateway/cleanup.js';
 import { withDeadline } from '../../../gateway/deadline.js';
 import type { Range } from '../../../gateway/device.js';
@@ -14,15 +15,15 @@ import { allocatedBytes, changedRanges } from '../../../gateway/devices/rbd/rbd-
 import { RbdImage } from '../../../gateway/devices/rbd/rbd-image.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
-import { type Out, offThread } from '../../../native/ffi.js';
+import { type Address, type Out, offThread, withCallback } from '../../../native/ffi.js';
 import { librbdAdmin, RBD_LAYERING, RbdOption } from '../../../native/librbd-admin.js';
-import type { PoolRef } from '../../source.js';
+import type { PoolRef, VolumeSource } from '../../source.js';
 import { type Attachment, type AttachOptions, useAttachment } from '../attachment.js';
 import { type Health, healthFrom } from '../health.js';
 import type { CreateOptions, Member, Pool, PoolSpace, Snapshot, SnapshotInfo, VolumeInfo } from '../pool.js';
 import { alreadyExists, badName, memberLabel, notFound, poolLabel } from '../refusals.js';
 import { temporaryName } from '../temporary-names.js';
-import { type Work, zeroRange } from '../work.js';
+import { stepReporter, type Work, zeroRange } from '../work.js';
 import { clusterFindings, poolSpace, rbdPoolNames } from './cluster-reports.js';
 import { layoutOptions, withImageOptions } from './image-options.js';
 import {
@@ -59,6 +60,19 @@ async function mapSeveralAtOnce<Item, Result>(items: Item[], map: (item: Item) =
   };
   await Promise.all(Array.from({ length: IMAGES_AT_ONCE }, work));
   return results;
+}
+
+/** librbd counts objects, and cannot be stopped half-way without harm. */
+function withRbdProgress(
+  { onProgress }: Work,
+  sizeBytes: number,
+  call: (callback: Address) => Promise<number>,
+): Promise<number> {
+  const report = (done: number, total: number) => {
+    if (total > 0) onProgress?.(sizeBytes * Math.min(1, (Number(done) + 1) / Number(total)), sizeBytes);
+    return 0;
+  };
+  return withCallback('int', ['uint64_t', 'uint64_t', 'uintptr_t'], report, call);
 }
 
 export function findRbdPools(ceph: CephOptions): Promise<PoolRef[]> {
@@ -213,9 +227,11 @@ export class RbdPool implements Pool {
     return this.#withImage(member, 'read', listClones);
   }
 
-  changedRanges(newer: Snapshot, older: string): Promise<Range[]> {
+  changedRanges(newer: Snapshot, older: string, work: Work = {}): Promise<Range[]> {
     return this.#withImage(newer, 'read', (image) =>
-      this.#withImage({ ...newer, snapshot: older }, 'read', (olderImage) => changedRanges(olderImage, image)),
+      this.#withImage({ ...newer, snapshot: older }, 'read', async (olderImage) =>
+        changedRanges(olderImage, image, stepReporter(work, await image.sizeBytes())),
+      ),
     );
   }
 
@@ -246,7 +262,9 @@ export class RbdPool implements Pool {
     );
   }
 
-  clone(origin: Member, volume: string): Promise<boolean> {
+  async clone(origin: VolumeSource, volume: string): Promise<boolean> {
+    // Two clusters may each have a pool of this name.
+    if (!isDeepStrictEqual(origin.pool, this.ref)) return false;
     this.checkNames({ volume });
     return Cleanup.always(async (cleanup) => {
       if (!((await this.#withImage(origin, 'read', (image) => image.features())) & RBD_LAYERING)) return false;
@@ -302,14 +320,18 @@ export class RbdPool implements Pool {
     return this.#change({ volume }, 'resize', (image) => image.call(librbdAdmin().resize, sizeBytes));
   }
 
-  async remove(member: Member): Promise<void> {
+  async remove(member: Member, work: Work = {}): Promise<void> {
     const { volume, snapshot } = member;
     if (snapshot !== undefined) {
       const remedies = { [Errno.EBUSY]: 'It is protected: see `rbd snap unprotect`' };
       return this.#change(member, 'delete', (image) => image.call(librbdAdmin().removeSnapshot, snapshot), remedies);
     }
     this.checkNames(member);
-    const result = await this.#withPool((pool) => offThread(librbdAdmin().remove, pool.handle, volume));
+    // An image that is too damaged to open can still be removed.
+    const sizeBytes = await this.#withImage(member, 'read', (image) => image.sizeBytes()).catch(() => 0);
+    const result = await this.#withPool((pool) =>
+      withRbdProgress(work, sizeBytes, (report) => offThread(librbdAdmin().remove, pool.handle, volume, report, 0)),
+    );
     cephResult(result, `delete ${memberLabel(this.ref, member)}`, {
       [Errno.EBUSY]: 'A client has it open: see `rbd status`',
       [Errno.ENOTEMPTY]: 'It has snapshots: see `rbd snap ls --all`',
@@ -321,7 +343,11 @@ export class RbdPool implements Pool {
     return this.#change(member, 'create', (image) => image.call(librbdAdmin().createSnapshot, member.snapshot));
   }
 
-  rollBack(member: Snapshot): Promise<void> {
-    return this.#change(member, 'roll back to', (image) => image.call(librbdAdmin().rollBack, member.snapshot));
+  rollBack(member: Snapshot, work: Work = {}): Promise<void> {
+    return this.#change(member, 'roll back to', async (image) =>
+      withRbdProgress(work, await image.sizeBytes(), (report) =>
+        image.call(librbdAdmin().rollBack, member.snapshot, report, 0),
+      ),
+    );
   }
 }

@@ -26,15 +26,23 @@ async function endOfData(host: ZfsHost, snapshot: string): Promise<number> {
   return Infinity;
 }
 
-export async function rangesChanged(host: ZfsHost, older: string, newer: string, sizeBytes: number): Promise<Range[]> {
+export async function rangesChanged(
+  host: ZfsHost,
+  older: string,
+  newer: string,
+  sizeBytes: number,
+  onStep: (offset: number) => void,
+): Promise<Range[]> {
   // Every stream frees all beyond its last block, which is a change only where the older snapshot had blocks.
   const olderEnd = Math.min(await endOfData(host, older), sizeBytes);
   const ranges: { offset: number; length: number }[] = [];
   for await (const { offset, length } of rangesSent(host, '-i', older, newer)) {
+    if (length !== Infinity) onStep(Math.min(offset, sizeBytes));
     const last = ranges.at(-1);
     if (length === Infinity) ranges.push({ offset, length: Math.max(0, olderEnd - offset) });
     else if (last !== undefined && last.offset + last.length === offset) last.length += length;
     else ranges.push({ offset, length });
   }
+  onStep(sizeBytes);
   return ranges;
 }

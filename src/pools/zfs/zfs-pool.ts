@@ -5,7 +5,7 @@ import type { Range } from '../../../gateway/device.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
 import { alignUp, MIB } from '../../../native/memory.js';
-import { memberNamed, type PoolRef } from '../../source.js';
+import { memberNamed, type PoolRef, type VolumeSource } from '../../source.js';
 import type { Attachment, AttachOptions } from '../attachment.js';
 import { type Finding, fullness, type Health, healthFrom } from '../health.js';
 import { lastingUsers, localUsers } from '../local-users.js';
@@ -13,6 +13,7 @@ import type { CreateOptions, Member, Pool, PoolSpace, Snapshot, SnapshotInfo, Vo
 import { alreadyExists, badName, memberLabel, notFound, poolLabel } from '../refusals.js';
 import { isAbandoned, isTemporary, temporaryName } from '../temporary-names.js';
 import { retryWhileBusy } from '../tool.js';
+import { stepReporter, type Work } from '../work.js';
 import { checkZfsName, type Dataset, listDatasets, listFields } from './datasets.js';
 import { rangesChanged } from './send-stream.js';
 import { THIS_HOST, type ZfsHost } from './zfs-host.js';
@@ -23,6 +24,8 @@ const MAX_BLOCK_BYTES = 16 * MIB;
 export async function findZpools(): Promise<PoolRef[]> {
   return (await listFields(THIS_HOST, 'zpool', ['name'])).map(({ name = '' }) => ({ backend: 'zfs', dataset: name }));
 }
+
+const zpoolOf = (dataset: string) => dataset.replace(/\/.*/s, '');
 
 /** ZFS also lists the snapshots of filesystems. */
 const isOfZvol = ({ sizeBytes }: Dataset) => sizeBytes > 0;
@@ -73,7 +76,7 @@ export class ZfsPool implements Pool {
   }
 
   async #describeZpool() {
-    const [zpool = ''] = this.#root.split('/');
+    const zpool = zpoolOf(this.#root);
     const [row] = await listFields(this.host, 'zpool', ['size', 'health'], zpool);
     return { name: zpool, ...row };
   }
@@ -198,9 +201,15 @@ export class ZfsPool implements Pool {
     );
   }
 
-  async changedRanges(newer: Snapshot, older: string): Promise<Range[]> {
+  async changedRanges(newer: Snapshot, older: string, work: Work = {}): Promise<Range[]> {
     const { name, sizeBytes } = await this.#get(newer);
-    return rangesChanged(this.host, this.#nameOf({ ...newer, snapshot: older }), name, sizeBytes);
+    return rangesChanged(
+      this.host,
+      this.#nameOf({ ...newer, snapshot: older }),
+      name,
+      sizeBytes,
+      stepReporter(work, sizeBytes),
+    );
   }
 
   /**
@@ -260,15 +269,17 @@ export class ZfsPool implements Pool {
     await this.#zfs('create', ...options, '-V', String(sizeBytes), this.#nameOf({ volume }));
   }
 
-  clone(origin: Member, volume: string): Promise<boolean> {
+  async clone(origin: VolumeSource, volume: string): Promise<boolean> {
+    if (origin.pool.backend !== 'zfs' || zpoolOf(origin.pool.dataset) !== zpoolOf(this.#root)) return false;
+    const home = new ZfsPool(origin.pool, this.host);
     return Cleanup.always(async (cleanup) => {
       const base = { volume: origin.volume, snapshot: origin.snapshot ?? temporaryName() };
       if (origin.snapshot === undefined) {
-        await this.createSnapshot(base);
+        await home.createSnapshot(base);
         // Deferred: ZFS destroys the snapshot together with its last clone.
-        cleanup.add(() => this.#zfs('destroy', '-d', this.#nameOf(base)));
+        cleanup.add(() => this.#zfs('destroy', '-d', home.#nameOf(base)));
       }
-      await this.#zfs('clone', this.#nameOf(base), this.#nameOf({ volume }));
+      await this.#zfs('clone', home.#nameOf(base), this.#nameOf({ volume }));
       return true;
     });
   }
