@@ -1,0 +1,80 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { Errno } from '#dist/native/errors.js';
+import { parseReport } from '#dist/src/pools/lvm/lvm-report.js';
+import { parseThinRanges } from '#dist/src/pools/lvm/thin-metadata.js';
+import { openPool } from '#dist/src/pools/open-pool.js';
+import { runTool, toolLines } from '#dist/src/pools/tool.js';
+
+async function linesOf(...pipeline) {
+  const lines = [];
+  for await (const line of toolLines(...pipeline)) lines.push(line);
+  return lines;
+}
+
+test('arguments stay text, and a failure is one line of its own kind', async () => {
+  assert.equal(await runTool('printf', '%s|', '$(id)', '; *'), '$(id)|; *|');
+  await assert.rejects(runTool('no-such-tool'), {
+    errno: Errno.ENOSYS,
+    message: /the program no-such-tool is missing/,
+  });
+  await assert.rejects(runTool('sh', '-c', 'printf "dataset is busy\\n  try later.\\n" >&2; exit 1'), {
+    errno: Errno.EBUSY,
+    message: '`sh` failed: dataset is busy try later',
+  });
+});
+
+test('a pipeline loses nothing, fails if any part does, and ends when its reader leaves', async () => {
+  assert.equal((await linesOf(['seq', '100000'], ['cat'])).length, 100000);
+  await assert.rejects(linesOf(['sh', '-c', 'echo half; exit 3'], ['cat']), /ended with 3/);
+  await assert.rejects(linesOf(['yes'], ['no-such-tool']), { errno: Errno.ENOSYS });
+  await assert.rejects(linesOf(['no-such-tool'], ['cat']), { errno: Errno.ENOSYS });
+  for await (const line of toolLines(['yes'], ['cat'])) {
+    assert.equal(line, 'y');
+    break;
+  }
+});
+
+test("names are checked by each backend's rules before any tool runs", async () => {
+  const cases = [
+    [
+      { backend: 'lvm', group: 'vg' },
+      ['-a', 'a b', 'a/b', '..', 'snapshot1', 'a_tmeta', 'é', 'a'.repeat(128), 'a@b c', 'a@'],
+    ],
+    [{ backend: 'lvm', group: '--all' }, ['a']],
+    [{ backend: 'zfs', dataset: 'tank' }, ['a@1%2', 'a@1,2', '../a', 'a//b', 'a#b', 'a+b', 'a@b/c', 'a'.repeat(251)]],
+    [{ backend: 'zfs', dataset: '-r' }, ['a']],
+    [{ backend: 'rbd', pool: 'rbd', namespace: '', ceph: {} }, ['a/b', 'a\nb', 'a@']],
+  ];
+  for (const [ref, names] of cases) {
+    for (const [volume, snapshot] of names.map((name) => name.split('@'))) {
+      await assert.rejects(
+        openPool(ref).remove({ volume, snapshot }),
+        /cannot be the name of/,
+        `${ref.backend} ${volume}@${snapshot}`,
+      );
+    }
+  }
+  openPool({ backend: 'lvm', group: 'vg' }).checkNames({ volume: 'a.b+c_d-e', snapshot: 'snapshot1' });
+  openPool({ backend: 'zfs', dataset: 'tank' }).checkNames({ volume: 'vms/my disk', snapshot: '2026-01-01_12:00' });
+});
+
+test("advice inside LVM's report is passed over", () => {
+  const output = '{\n "report": [\n  {"lv_name":"a"},\n  Consider pruning the archive\n  {"lv_name":"b"}\n ]\n}';
+  assert.deepEqual(parseReport(output, 'lv_name'), [{ lv_name: 'a' }, { lv_name: 'b' }]);
+});
+
+test('thin metadata that is cut short or unknown is never taken for holes', async () => {
+  const delta = [
+    '<diff left="1" right="2">',
+    '<same begin="0" length="2"/>',
+    '<left_only begin="2" length="1"/>',
+    '<different begin="3" length="2"/>',
+  ];
+  assert.deepEqual(await parseThinRanges([...delta, '</diff>'], 10), [{ offset: 20, length: 30 }]);
+  await assert.rejects(parseThinRanges(delta, 10), /does not list/);
+  await assert.rejects(
+    parseThinRanges(['<device dev_id="1">', '<ref name="7"/>', '</device>'], 10),
+    /cannot understand/,
+  );
+});

@@ -1,0 +1,117 @@
+/** Runs wherever ZFS works, on zpools of its own. With BLOCKGATE_RECORD_ZFS=FILE it renews the recording. */
+import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
+import { existsSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { realpath } from 'node:fs/promises';
+import { test } from 'node:test';
+import { resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/pools/alter.js';
+import { createVolume } from '#dist/src/pools/build.js';
+import { changesSince } from '#dist/src/pools/history.js';
+import { openPool } from '#dist/src/pools/open-pool.js';
+import { serve } from '../support/gateway.js';
+import { attempt, run } from '../support/run.js';
+import { defer, loopDevice, MIB, scratchFile, seededBytes } from '../support/scratch.js';
+import { checkIncrementalBackup } from './backup.js';
+import { checkContract } from './contract.js';
+import { assertSameBytes, contentsOf, fill, imageOf, patched } from './volume-io.js';
+import { recordingHost } from './zfs-recording.js';
+import { runZfsScenario } from './zfs-scenario.js';
+
+const hasZfs =
+  process.getuid() === 0 &&
+  existsSync('/dev/zfs') &&
+  (await attempt('zfs', ['version']).catch(() => ({}))).status === 0;
+if (!hasZfs)
+  console.error('\n*** SKIPPED: this suite needs root and a working ZFS; only its recording is tested ***\n');
+const ZFS = hasZfs ? {} : { skip: 'needs ZFS' };
+
+async function scratchZpool(t) {
+  const zpool = `test${randomBytes(4).toString('hex')}`;
+  const disk = await loopDevice(t, await scratchFile(t, 256 * MIB));
+  await run('zpool', ['create', '-m', 'none', '-o', 'cachefile=none', zpool, disk]);
+  defer(t, async () => {
+    await attempt('udevadm', ['settle']).catch(() => {});
+    await run('zpool', ['destroy', '-f', zpool]);
+  });
+  return { zpool, pool: openPool({ backend: 'zfs', dataset: zpool }) };
+}
+
+for (const thick of [false, true]) {
+  test(`${thick ? 'thick' : 'sparse'} zvols keep the contract`, ZFS, async (t) => {
+    const { zpool, pool } = await scratchZpool(t);
+    const settle = () => run('zpool', ['sync', zpool]);
+    await checkContract(t, {
+      pool,
+      options: { thick },
+      settle,
+      isSparse: !thick,
+      hasSnapshots: true,
+      tellsChanges: true,
+      sharesBlocks: true,
+    });
+  });
+}
+
+test('real ZFS does what the recording shows', ZFS, async (t) => {
+  const { zpool } = await scratchZpool(t);
+  const calls = [];
+  await runZfsScenario(recordingHost(zpool, calls), zpool);
+  const version = (await run('zfs', ['version'])).split('\n')[0];
+  const path = process.env.BLOCKGATE_RECORD_ZFS;
+  if (path)
+    writeFileSync(
+      path,
+      `{"version":"${version}","calls":[\n${calls.map((call) => JSON.stringify(call)).join(',\n')}\n]}\n`,
+    );
+});
+
+test('a full copy and two increments make up the last snapshot of a zvol', ZFS, async (t) => {
+  const { zpool, pool } = await scratchZpool(t);
+  const gateway = await serve(t, [`zfs:${zpool}/`]);
+  await checkIncrementalBackup(t, pool, gateway);
+  await gateway.stop();
+  assert.equal(await run('zfs', ['list', '-Hro', 'name', '-t', 'volume', zpool]), `${zpool}/disk\n`);
+});
+
+test('what a killed gateway leaves of a snapshot is cleared by the next user', ZFS, async (t) => {
+  const { zpool, pool } = await scratchZpool(t);
+  await createVolume(pool, 'a', MIB, {});
+  await takeSnapshot(pool, { volume: 'a', snapshot: 's' });
+  await (await serve(t, [`zfs:${zpool}/a@s`])).kill('SIGKILL');
+  assert.equal((await pool.members()).length, 3);
+  await contentsOf(pool, 'a@s');
+  assert.equal((await pool.members()).length, 2);
+});
+
+test('a zvol that shrank and grew has changed, and a rollback restores its size', ZFS, async (t) => {
+  const { zpool, pool } = await scratchZpool(t);
+  const pieces = [[0, seededBytes('all', 4 * MIB)]];
+  const after = { volume: 'a', snapshot: 'after' };
+  await createVolume(pool, 'a', 4 * MIB, {});
+  await run('zfs', ['set', 'snapdev=visible', `${zpool}/a`]);
+  await fill(pool, 'a', pieces);
+  await takeSnapshot(pool, { volume: 'a', snapshot: 'before' });
+  await resizeVolume(pool, 'a', { bytes: MIB, shrink: true });
+  await resizeVolume(pool, 'a', { bytes: 4 * MIB });
+  await takeSnapshot(pool, after);
+  const contents = await contentsOf(pool, 'a@after');
+  assertSameBytes(patched(imageOf(4 * MIB, pieces), contents, await changesSince(pool, after, 'before')), contents);
+  await resizeVolume(pool, 'a', { bytes: 8 * MIB });
+  await rollBackVolume(pool, after);
+  assertSameBytes(await contentsOf(pool, 'a'), contents);
+});
+
+test("a link to another zvol's device is not trusted", ZFS, async (t) => {
+  const { zpool, pool } = await scratchZpool(t);
+  await createVolume(pool, 'a', MIB, {});
+  await createVolume(pool, 'b', 2 * MIB, {});
+  const [a, b] = await Promise.all(
+    ['a', 'b'].map(async (volume) => (await pool.attach({ volume }, { readOnly: true })).spec.path),
+  );
+  await run('udevadm', ['settle']);
+  assert.equal(a, `/dev/zvol/${zpool}/a`);
+  rmSync(a);
+  symlinkSync(await realpath(b), a);
+  defer(t, () => rmSync(a, { force: true }));
+  assert.equal((await contentsOf(pool, 'a')).length, MIB);
+});
