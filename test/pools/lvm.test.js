@@ -3,9 +3,7 @@ import { test } from 'node:test';
 import { needsGuest, runInGuest } from '../support/guest.js';
 
 test('real LVM passes its tests in the guest', needsGuest(), async (t) => {
-  // With addresses that differ in each process, the emulator translates LVM anew every time that it runs.
-  const output = await runInGuest(`echo 0 >/proc/sys/kernel/randomize_va_space
-    TMPDIR=/var/tmp node --test-reporter=tap test/pools/lvm.guest.js`);
+  const output = await runInGuest('TMPDIR=/var/tmp node --test-reporter=tap test/pools/lvm.guest.js');
   for (const [, title] of output.matchAll(/^ *ok \d+ - (.*)$/gm)) t.diagnostic(title);
   assert.match(output, /^# fail 0\n# cancelled 0\n# skipped 0$/m);
   assert.match(output, /ok \d+ - thin LVM keeps the contract/);
