@@ -26,7 +26,15 @@ import { runTool } from '../tool.js';
 import type { Work } from '../work.js';
 import { attachLv } from './attach-lv.js';
 import { createLv, resizeLv } from './lv-space.js';
-import { CLONE_TAG, checkLvmName, isLvName, type LogicalVolume, reportGroups, TAKEN_TAG } from './lvm-report.js';
+import {
+  CLONE_TAG,
+  checkLvmName,
+  isLvName,
+  type LogicalVolume,
+  ORIGIN_TAG,
+  reportGroups,
+  TAKEN_TAG,
+} from './lvm-report.js';
 import { findingsOf, problemOf, refuseOverflowed } from './lvm-trouble.js';
 import { differingRanges, thinTargetOf } from './thin-metadata.js';
 import { VolumeGroup } from './volume-group.js';
@@ -292,8 +300,14 @@ export class LvmPool implements Pool {
   /** LVM's merge uses the snapshot up. The volume is then what the snapshot was, so it is taken again. */
   async rollBack(member: Snapshot): Promise<void> {
     await this.#group.whileActive(await this.#get({ volume: member.volume }), async (origin) => {
-      const snapshot = await this.#get(member);
+      const all = await this.#listFor(member);
+      const snapshot = await this.#get(member, all);
       refuseOverflowed(this.#group, snapshot);
+      const siblings = all.filter(
+        (lv) => lv !== snapshot && lv.type === 'thin' && asSnapshot(lv)?.volume === origin.name,
+      );
+      const siblingNames = siblings.map(({ name }) => this.#group.qualify(name));
+      if (siblings.length > 0) await runTool('lvm', 'lvchange', '--addtag', ORIGIN_TAG + origin.name, ...siblingNames);
       await runTool('lvm', 'lvconvert', '--merge', '--interval', '1', this.#group.qualify(snapshot.name));
       if ((await this.#group.find(snapshot.name)) !== undefined) {
         const cause = `LVM has put off the rollback to ${memberLabel(this.ref, member)}, since something had it or the volume open`;

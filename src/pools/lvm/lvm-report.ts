@@ -7,6 +7,8 @@ import { runTool } from '../tool.js';
 export const CLONE_TAG = 'blockgate-clone';
 /** Says when a snapshot was taken, in ms. LVM's own time is only to the second, and a rollback renews it. */
 export const TAKEN_TAG = 'blockgate-taken=';
+/** Names the volume of a thin snapshot, which LVM forgets when another snapshot is merged into that volume. */
+export const ORIGIN_TAG = 'blockgate-origin=';
 
 const MAX_NAME_LENGTH = 127;
 const RESERVED_IN_LV_NAMES =
@@ -95,6 +97,7 @@ function logicalVolumeOf(row: Record<(typeof LV_FIELDS)[number], string>): Logic
   const { 0: kind = '', 1: permission = '', 4: state = '', 9: skip } = row.lv_attr;
   const isThickSnapshot = kind.toLowerCase() === 's' && row.segtype !== 'thin';
   const tags = row.lv_tags.split(',');
+  const tagged = (prefix: string) => tags.find((tag) => tag.startsWith(prefix))?.slice(prefix.length);
   const percent = (text: string) => (text === '' ? undefined : Number(text));
   return {
     name: row.lv_name,
@@ -110,9 +113,8 @@ function logicalVolumeOf(row: Record<(typeof LV_FIELDS)[number], string>): Logic
     isClone: tags.includes(CLONE_TAG),
     health: row.lv_health_status,
     // A cached LV has an origin too: a hidden one, in brackets.
-    origin: /^[^[]/.test(row.origin) ? row.origin : undefined,
-    takenAtMs:
-      Number(tags.find((tag) => tag.startsWith(TAKEN_TAG))?.slice(TAKEN_TAG.length)) || Number(row.lv_time) * 1000,
+    origin: /^[^[]/.test(row.origin) ? row.origin : tagged(ORIGIN_TAG),
+    takenAtMs: Number(tagged(TAKEN_TAG)) || Number(row.lv_time) * 1000,
     thinPool: row.segtype === 'thin' ? row.pool_lv : undefined,
     thinId: Number(row.thin_id),
     zeroesNewChunks: row.zero === '1',
