@@ -45,8 +45,8 @@ async function scratchGroup(t, { thinPool, disks = 1, oldBytes = 0 } = {}) {
 
 const mapOf = (device) => device.dataRanges(0, device.sizeBytes);
 
-// Most of the time goes to waiting for udev and the device mapper.
-describe('LVM', { concurrency: 4 }, () => {
+// The guest has two processors.
+describe('LVM', { concurrency: 2 }, () => {
   test('thin LVM keeps the contract', { concurrency: 1 }, async (t) => {
     const { pool } = await scratchGroup(t, { thinPool: ['-L64M'] });
     await checkContract(t, {
