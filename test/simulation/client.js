@@ -26,14 +26,16 @@ export class SimulatedClient {
 
   #send(fields, onEnd) {
     const cookie = ++this.#lastCookie * 0x100000001n;
-    this.pending.set(cookie, { ...fields, onEnd });
-    this.socket.toServer.push(requestBytes(this.format, { ...fields, cookie }));
+    const { command, flags = 0, offset = 0, length = 0, payload } = fields;
+    const request = { command, flags, offset, length, payload, cookie, onEnd };
+    this.pending.set(cookie, request);
+    this.socket.toServer.push(requestBytes(this.format, request));
   }
 
   #pickRange(isSequential) {
     const { random, cuts } = this.world;
     const first = isSequential ? this.#nextSequentialCut % (cuts.length - 1) : random.below(cuts.length - 1);
-    const last = Math.min(first + 1 + random.below(random.pick([1, 2, 4, 8, 40])), cuts.length - 1);
+    const last = Math.min(first + 1 + random.below(random.pick([1, 1, 2, 2, 4, 4, 8, 40])), cuts.length - 1);
     if (isSequential) this.#nextSequentialCut = last;
     return { offset: cuts[first], length: cuts[last] - cuts[first] };
   }

@@ -31,10 +31,8 @@ export class SimulatedDisk extends BaseDevice {
   }
 
   #submit(offset, length, done, carryOut) {
-    assert.ok(
-      offset >= 0 && length > 0 && offset + length <= this.sizeBytes,
-      `${length} bytes at ${offset} are inside the disk`,
-    );
+    if (offset < 0 || length <= 0 || offset + length > this.sizeBytes)
+      assert.fail(`${length} bytes at ${offset} are outside the disk`);
     const fails = this.random.chance(this.failureRate);
     this.#later(() => {
       carryOut(fails);

@@ -85,10 +85,8 @@ export class History {
       const [start, end] = [this.cuts[cell], this.cuts[cell + 1]];
       const wrote = (change) =>
         bytes.compare(change.bytes, start - change.offset, end - change.offset, start - offset, end - offset) === 0;
-      assert.ok(
-        this.#candidates(cell, milestone, before).some(wrote),
-        `${promise}: bytes ${start} to ${end} are wrong`,
-      );
+      if (!this.#candidates(cell, milestone, before).findLast(wrote))
+        assert.fail(`${promise}: bytes ${start} to ${end} are wrong`);
     }
   }
 }

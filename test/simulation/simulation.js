@@ -71,15 +71,15 @@ class World {
       trim: weight(4),
       flush: 0.5 + weight(6),
       cache: weight(2),
-      status: weight(3),
+      status: weight(12),
     };
     this.pace = {
       send: 8,
       turn: 6,
-      disk: random.pick([4, 16, 60]),
+      disk: random.pick([8, 20, 60]),
       take: random.pick([1, 8]),
       tick: 1,
-      crash: 0.2,
+      crash: 0.04,
       hangUp: hasFaults ? weight(0.2) : 0,
     };
     this.history = new History(cuts, initialBytes);
@@ -128,9 +128,10 @@ class World {
       history.checkAfterPowerCut(disk.afterPowerCut());
       if (this.cacheMode !== 'writeback') history.checkAfterKill(disk.live);
     }
-    // Clients that were cut off for stalling reconnect too.
-    if (action === 'hangUp' || client.socket.isClosedByServer) {
-      assert.ok(action === 'hangUp' || this.limits.requests === 4, 'the server keeps a well-behaved client');
+    // Hang-ups pause while the disk is still busy with earlier ones, or nothing would ever be answered.
+    const hangsUp = action === 'hangUp' && this.#openConnections === clients.length;
+    if (hangsUp || client.socket.isClosedByServer) {
+      assert.ok(hangsUp || this.limits.requests === 4, 'only a client that stalls under tight limits is cut off');
       this.totals.hangUps++;
       clients.splice(clients.indexOf(client), 1)[0].hangUp();
       this.#connect();

@@ -119,7 +119,7 @@ export function* decodeReplies(format, pending, onReply) {
     const header = yield 16;
     const [magic, cookie] = [header.readUInt32BE(), header.readBigUInt64BE(8)];
     const request = pending.get(cookie);
-    assert.ok(request, `a reply has the cookie of a request, not ${cookie}`);
+    if (request === undefined) assert.fail(`no request has the cookie ${cookie}`);
     const reply = unfinished.get(cookie) ?? { error: 0, chunkTypes: [], covered: [], extents: {} };
     unfinished.set(cookie, reply);
     if (magic === 0x67446698) {
