@@ -1,5 +1,5 @@
 import { type Address, viewOf } from '../native/ffi.js';
-import { GIB, PAGE_BYTES, reserveMemory, returnMemory } from '../native/memory.js';
+import { allowHugePages, GIB, PAGE_BYTES, reserveMemory, returnMemory } from '../native/memory.js';
 import type { Budget } from './budget.js';
 import type { Lender } from './contracts.js';
 
@@ -33,6 +33,7 @@ export class PagePool implements Lender {
     const pageCount = Math.ceil((budget.limitBytes + OVERDRAFT_BYTES) / GIB) * PAGES_PER_WINDOW;
     this.#budget = budget;
     this.#base = reserveMemory(pageCount * PAGE_BYTES);
+    allowHugePages(this.#base, budget.limitBytes, true);
     this.states = viewOf(reserveMemory(pageCount), pageCount);
     this.#references = new Uint32Array(viewOf(reserveMemory(pageCount * 4), pageCount * 4).buffer);
   }
@@ -95,6 +96,8 @@ export class PagePool implements Lender {
   shrink(bytes: number): void {
     const count = Math.min(this.#residentFree.length, Math.ceil(bytes / PAGE_BYTES));
     if (count <= 0) return;
+    // From here on the region has gaps, which the kernel must not fill to make huge pages.
+    allowHugePages(this.#base, this.#budget.limitBytes, false);
     // Sorted, so that neighbours go in one call, and come back as neighbours.
     const pages = Uint32Array.from(this.#residentFree.splice(-count)).sort();
     for (let last = count - 1, at = last; at >= 0; at--) {

@@ -1,6 +1,6 @@
 /** This thread's payload buffers: page-aligned, recycled by size, never seen by the garbage collector. */
 import { type Address, viewOf } from './ffi.js';
-import { MIB, PAGE_BYTES, reserveMemory, returnMemory } from './memory.js';
+import { allowHugePages, MIB, PAGE_BYTES, reserveMemory, returnMemory } from './memory.js';
 
 const CHUNK_BYTES = 32 * MIB;
 /** Idle buffers stay resident up to this much, because faulting pages in again costs more than the I/O. */
@@ -19,6 +19,8 @@ class SizeClass {
     if (this.#nextAddress === this.#chunkEnd) {
       const chunkBytes = Math.max(CHUNK_BYTES, this.blockBytes);
       this.#nextAddress = reserveMemory(chunkBytes);
+      // Direct I/O on scattered small pages is split into many requests to the disk.
+      if (this.blockBytes >= MIB) allowHugePages(this.#nextAddress, chunkBytes, true);
       this.#chunkEnd = this.#nextAddress + chunkBytes;
     }
     this.#nextAddress += this.blockBytes;

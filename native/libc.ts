@@ -32,6 +32,7 @@ export const libc = lazyLibrary('libc.so.6', 'Blockgate needs 64-bit Linux with 
   ioctl: bind<[Fd, number, Buffer]>('int ioctl(int, unsigned long, void *)'),
 
   recv: bind<[Fd, Address, number, number]>('ssize_t recv(int, uintptr_t, size_t, int)'),
+  send: bind<[Fd, Address, number, number]>('ssize_t send(int, uintptr_t, size_t, int)'),
   sendmsg: bind<[Fd, Address, number]>('ssize_t sendmsg(int, uintptr_t, int)'),
   shutdown: bind<[Fd, number]>('int shutdown(int, int)'),
   socketpair: bind<[number, number, number, Int32Array]>('int socketpair(int, int, int, void *)'),
@@ -42,6 +43,9 @@ export const libc = lazyLibrary('libc.so.6', 'Blockgate needs 64-bit Linux with 
   epollCreate: bind<[number]>('int epoll_create1(int)'),
   epollControl: bind<[Fd, number, Fd, Address]>('int epoll_ctl(int, int, int, uintptr_t)'),
   epollWait: bind<[Fd, Address, number, number]>('int epoll_wait(int, uintptr_t, int, int)'),
+  yieldProcessor: bind<[]>('int sched_yield()'),
+  sleepMicroseconds: bind<[number]>('int usleep(uint32_t)'),
+  prctl: bind<[number, number]>('int prctl(int, unsigned long)'),
   syscall: bind<[number, number, number, number, number, number, number]>(
     'long syscall(long, long, long, long, long, long, long)',
   ),

@@ -12,6 +12,7 @@ export const Protection = { READ: 1, READ_WRITE: 3 } as const;
 export const MAP_SHARED = 1;
 const MAP_PRIVATE_ANONYMOUS_NORESERVE = 0x4022;
 const MADV_DONTNEED = 4;
+const MADV_HUGEPAGE = 14;
 const MADV_NOHUGEPAGE = 15;
 
 /** Reserves zero-filled address space for the life of the thread. A page costs nothing until touched. */
@@ -20,10 +21,14 @@ export function reserveMemory(length: number): Address {
     libc.mmap(0, length, Protection.READ_WRITE, MAP_PRIVATE_ANONYMOUS_NORESERVE, -1, 0),
     `reserve ${length} bytes of memory`,
   );
-  // A huge page would make 2 MiB resident where the budget counts 4 KiB.
-  libc.madvise(address, length, MADV_NOHUGEPAGE);
+  allowHugePages(address, length, false);
   declareResource({ kind: 'memory', address, length });
   return address;
+}
+
+/** Huge pages are far cheaper to touch, but make 2 MiB resident at a time, so they suit only dense use. */
+export function allowHugePages(address: Address, length: number, isAllowed: boolean): void {
+  libc.madvise(address, length, isAllowed ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }
 
 /** Gives whole pages back to the system. They stay addressable, and read as zeroes. */

@@ -13,6 +13,7 @@ import { kernelErrno, RequestField } from './protocol.js';
 
 const { O_DSYNC } = constants;
 const spareRequests: IoRequest[] = [];
+let requestsInFlight = 0;
 
 /** One read or write. It is pooled and is its own completion, so serving allocates nothing. */
 export class IoRequest implements RequestId, Borrower {
@@ -32,6 +33,7 @@ export class IoRequest implements RequestId, Borrower {
   /** Serves the latest request of `link`, which `file` has counted already. */
   static serve(link: KernelLink, file: OpenFile, isWrite: boolean): void {
     const { header } = link;
+    requestsInFlight++;
     const request = spareRequests.pop() ?? new IoRequest();
     request.uniqueLow = header.getInt32(RequestField.UNIQUE, true);
     request.uniqueHigh = header.getInt32(RequestField.UNIQUE + 4, true);
@@ -114,5 +116,6 @@ export class IoRequest implements RequestId, Borrower {
     this.#block = undefined;
     spareRequests.push(this);
     file.endRequest();
+    if (--requestsInFlight === 0) reactor.expectRequest(false);
   }
 }

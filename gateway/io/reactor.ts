@@ -9,6 +9,7 @@ import { Block } from '../../native/arena.js';
 import { hasOffThreadCalls, pollReadable } from '../../native/ffi.js';
 import { declareResource } from '../../native/leftovers.js';
 import { CLOEXEC, checked, libc } from '../../native/libc.js';
+import { Pacer } from './pacer.js';
 
 export const Ready = { READ: 0x1, WRITE: 0x4, ERROR: 0x8, CLOSED: 0x10, PEER_DONE: 0x2000 } as const;
 
@@ -32,6 +33,7 @@ export interface EventLoop {
   defer(task: Deferred): void;
   after(delayMs: number, task: () => void): void;
   yieldToNode(): void;
+  expectRequest(isQueueDeep: boolean): void;
   /** A monotonic clock, as of the start of the turn or the last `readClock`. */
   readonly nowMs: number;
   readClock(): void;
@@ -49,8 +51,6 @@ const EVENT_DATA_AT = EVENT_BYTES - 8;
 const LINGER_MS = 1;
 
 class Reactor implements EventLoop {
-  /** Workers set this. The main thread has other things to do. */
-  lingers = false;
   readonly #fd = checked(libc.epollCreate(CLOEXEC), 'create an epoll instance');
   readonly #events = Block.take(MAX_EVENTS * EVENT_BYTES);
   readonly #change = Block.take(EVENT_BYTES);
@@ -60,12 +60,18 @@ class Reactor implements EventLoop {
   #deferredCount = 0;
   #isRunning = false;
   #shouldYield = false;
+  #pacer: Pacer | undefined;
   #clockMs = 0;
   #polledAtMs = 0;
 
   constructor() {
     declareResource({ kind: 'descriptor', fd: this.#fd });
     this.#poll.unref();
+  }
+
+  /** For a thread that does nothing but I/O: it stays in the reactor while there is work. */
+  dedicateThread(): void {
+    this.#pacer = new Pacer(this);
   }
 
   get nowMs(): number {
@@ -122,9 +128,14 @@ class Reactor implements EventLoop {
     this.#shouldYield = true;
   }
 
+  /** A client has all its answers, and may well ask again at once. */
+  expectRequest(isQueueDeep: boolean): void {
+    this.#pacer?.expectRequest(isQueueDeep);
+  }
+
   #run(): void {
     this.#isRunning = true;
-    this.#shouldYield = !this.lingers;
+    this.#shouldYield = this.#pacer === undefined;
     this.#clockMs = performance.now();
     const leaveAtMs = this.#clockMs + LINGER_MS;
     let hasWork = this.#turn(0);
@@ -134,10 +145,16 @@ class Reactor implements EventLoop {
     this.#isRunning = false;
   }
 
-  #turn(timeoutMs: number): boolean {
+  /** Waits for ready descriptors, and returns their number. A later call forgets them. */
+  collectEvents(timeoutMs: number): number {
     this.#polledAtMs = this.#clockMs;
     const count = libc.epollWait(this.#fd, this.#events.address, MAX_EVENTS, timeoutMs);
     this.readClock();
+    return count;
+  }
+
+  #turn(timeoutMs: number): boolean {
+    const count = this.#pacer === undefined ? this.collectEvents(timeoutMs) : this.#pacer.wait(timeoutMs);
     const events = this.#events.view;
     for (let at = 0; at < count * EVENT_BYTES; at += EVENT_BYTES) {
       this.#watcherAt(events, at)?.onReady(events.getUint32(at, true));

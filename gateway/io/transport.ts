@@ -2,7 +2,8 @@ import { Block } from '../../native/arena.js';
 import { type Address, orErrno } from '../../native/ffi.js';
 import type { IoVector } from '../../native/io-vector.js';
 import { libc } from '../../native/libc.js';
-import { setUint64LE } from '../../native/memory.js';
+import { MIB, setUint64LE } from '../../native/memory.js';
+import { FileSendChooser } from './file-send-chooser.js';
 
 /** A non-blocking byte stream. Calls return a byte count or a negative errno; -EAGAIN means "wait for `fd`". */
 export interface Transport {
@@ -26,9 +27,13 @@ const SHUT_RDWR = 2;
 const scratch = Block.take(64);
 scratch.bytes.fill(0, 0, 64);
 const [VECTOR_AT, VECTOR_COUNT_AT, FILE_OFFSET_AT] = [16, 24, 56];
+/** One buffer for all connections, so that it stays in the processor's cache. */
+const COPY_BYTES = MIB;
+const copy = Block.take(COPY_BYTES);
 
 export class SocketTransport implements Transport {
   readonly hasBufferedInput = false;
+  readonly #chooser = new FileSendChooser();
 
   constructor(readonly fd: number) {}
 
@@ -43,8 +48,29 @@ export class SocketTransport implements Transport {
   }
 
   sendFile(fd: number, offset: number, length: number): number {
+    const result = this.#chooser.shouldCopy ? this.#sendCopy(fd, offset, length) : this.#sendPages(fd, offset, length);
+    if (result > 0) this.#chooser.record(result, performance.now());
+    return result;
+  }
+
+  #sendPages(fd: number, offset: number, length: number): number {
     setUint64LE(scratch.view, FILE_OFFSET_AT, offset);
     return orErrno(libc.sendfile(this.fd, fd, scratch.address + FILE_OFFSET_AT, length));
+  }
+
+  #sendCopy(fd: number, offset: number, length: number): number {
+    let sentBytes = 0;
+    while (sentBytes < length) {
+      const readBytes = orErrno(
+        libc.pread(fd, copy.address, Math.min(COPY_BYTES, length - sentBytes), offset + sentBytes),
+      );
+      const flags = sentBytes + readBytes < length ? MSG_NOSIGNAL | MSG_MORE : MSG_NOSIGNAL;
+      const result = readBytes > 0 ? orErrno(libc.send(this.fd, copy.address, readBytes, flags)) : readBytes;
+      if (result <= 0) return sentBytes || result;
+      sentBytes += result;
+      if (result < readBytes) break;
+    }
+    return sentBytes;
   }
 
   end(): void {

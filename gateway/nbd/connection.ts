@@ -1,6 +1,7 @@
 import { describeErrno, Errno } from '../../native/errors.js';
 import type { BlockDevice } from '../device.js';
 import type { ExportStats } from '../export-stats.js';
+import { QueueDepthGauge } from '../io/pacer.js';
 import { type EventLoop, HANG_UP, Ready } from '../io/reactor.js';
 import { SendQueue } from '../io/send-queue.js';
 import type { Transport } from '../io/transport.js';
@@ -45,6 +46,7 @@ export class Connection implements RequestSink, Holder {
   readonly #queue = new SendQueue();
   readonly #reader: RequestReader;
   readonly #allowance: Allowance;
+  readonly #depth = new QueueDepthGauge();
   #lastReadyMs = 0;
   #lastParseMs = 0;
   #isResting = false;
@@ -175,9 +177,12 @@ export class Connection implements RequestSink, Holder {
   }
 
   runDeferred(): void {
+    const batchRequests = this.#allowance.requestCount;
     const hasReplies = !this.#queue.isEmpty;
     this.#send();
     this.#isDeferred = false;
+    if (hasReplies && this.#allowance.requestCount === 0)
+      this.loop.expectRequest(this.#depth.isDeep(batchRequests, this.loop.nowMs));
     if (this.#isReading) this.#resumeReading(hasReplies);
     if (this.#isReading || this.#allowance.requestCount > 0) this.#watch();
     else if (!this.#isDeferred) this.#end();

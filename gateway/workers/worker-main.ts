@@ -25,6 +25,6 @@ const { reactor } = await import('../io/reactor.js');
 const { WorkerService } = await import('./service.js');
 
 const { budget, threadIndex } = workerData as WorkerData;
-reactor.lingers = true;
+reactor.dedicateThread();
 const supervisor: RpcEndpoint<Supervisor> = new RpcEndpoint(port, () => service);
 const service = new WorkerService(supervisor, new ThreadCache(budget, threadIndex));

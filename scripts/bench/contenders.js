@@ -73,7 +73,7 @@ const classicServer = nbdServer(
       config,
       `[generic]\n${isUnix ? `unixsock = ${socket}` : `listenaddr = 127.0.0.1\nport = ${port}`}\n${exportSection}`,
     );
-    return ['nbd-server', '--nodaemon', '-C', config, '-p', join(folder, 'nbd-server.pid')];
+    return ['nbd-server', '--dont-fork', '-C', config, '-p', join(folder, 'nbd-server.pid')];
   },
 );
 

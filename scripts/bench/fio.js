@@ -8,6 +8,8 @@ export const LOADS = {
   '4k read, depth 1': load('randread', '4k', 1),
   '4k read, depth 32': load('randread', '4k', 32),
   '1M read': load('randread', '1M', 8),
+  // fio's own buffers start 16 bytes into a page, unlike those of the kernel, QEMU and nbdcopy.
+  '1M read, aligned buffers': load('randread', '1M', 8, '--iomem=mmap'),
   '4k write': load('randwrite', '4k', 32),
   '1M write': load('randwrite', '1M', 8),
   '4k write, flush counted': load('randwrite', '4k', 32, '--end_fsync=1', '--runtime=5'),

@@ -20,7 +20,14 @@ function fileRows(transport, words) {
   const ours = `file: Blockgate (${transport})`;
   const peers = named(/^file: (?!Blockgate)/, `(${transport})`);
   return [
-    ...rows(`File, ${words}`, ours, peers, { [Q1]: 1.3, [Q32]: 1.6, [LARGE]: 2.5, [WRITE]: 1.2, [LARGE_WRITE]: 1.2 }),
+    ...rows(`File, ${words}`, ours, peers, {
+      [Q1]: 1.3,
+      [Q32]: 1.6,
+      [LARGE]: 2.5,
+      [`${LARGE}, aligned buffers`]: 2.5,
+      [WRITE]: 1.2,
+      [LARGE_WRITE]: 1.2,
+    }),
     ...rows(`File, ${words}`, ours, peers, { [Q32]: 0.6 }, 'cpuMicroseconds'),
     ...rows(`File, ${words}`, ours, peers, { [Q1]: 1 }, 'p99Microseconds'),
   ];

@@ -29,5 +29,5 @@ const service = {
 
 export type LoadService = typeof service;
 
-reactor.lingers = true;
+reactor.dedicateThread();
 new RpcEndpoint(parentPort as MessagePort, () => service);

@@ -84,6 +84,8 @@ export class SimulatedLoop {
 
   yieldToNode() {}
 
+  expectRequest() {}
+
   readClock() {}
 
   advance(elapsedMs) {

@@ -1,0 +1,73 @@
+import { libc } from '../../native/libc.js';
+
+/** Sleeping and being woken costs the two sides about this much, so a shorter wait is better spent polling. */
+const SPIN_MS = 0.06;
+/** Well below the time that a client needs for the replies of a deep queue. */
+const NAP_US = 60;
+const PR_SET_TIMERSLACK = 29;
+
+export interface EventSource {
+  readonly nowMs: number;
+  collectEvents(timeoutMs: number): number;
+}
+
+/**
+ * How a worker waits once it has answered everything.
+ *
+ * A client with few requests in flight wants the next one seen at once, so the worker polls, for as long as
+ * such waits are short. A client with a deep queue is busy with its replies anyway, so the worker naps and
+ * then takes several requests in one go, which nearly halves its work for each.
+ */
+export class Pacer {
+  #isRequestExpected = false;
+  #mayNap = true;
+  #wasLastWaitShort = false;
+
+  constructor(private readonly source: EventSource) {
+    // By default the kernel may add 50 microseconds to a nap.
+    libc.prctl(PR_SET_TIMERSLACK, 1000);
+  }
+
+  expectRequest(isQueueDeep: boolean): void {
+    this.#isRequestExpected = true;
+    this.#mayNap &&= isQueueDeep;
+  }
+
+  /** Returns the number of ready descriptors. */
+  wait(timeoutMs: number): number {
+    const isExpected = this.#isRequestExpected && timeoutMs > 0;
+    if (isExpected && this.#mayNap) libc.sleepMicroseconds(NAP_US);
+    this.#isRequestExpected = false;
+    this.#mayNap = true;
+    return isExpected ? this.#pollThenSleep(timeoutMs) : this.source.collectEvents(timeoutMs);
+  }
+
+  #pollThenSleep(timeoutMs: number): number {
+    const { source } = this;
+    const sinceMs = source.nowMs;
+    let count = 0;
+    while (count <= 0 && this.#wasLastWaitShort && source.nowMs - sinceMs < SPIN_MS) {
+      count = source.collectEvents(0);
+      // The client may be waiting for this very processor.
+      if (count <= 0) libc.yieldProcessor();
+    }
+    if (count <= 0) count = source.collectEvents(timeoutMs);
+    this.#wasLastWaitShort = source.nowMs - sinceMs < 3 * SPIN_MS;
+    return count;
+  }
+}
+
+const DEEP_QUEUE_REQUESTS = 20;
+const DEEP_QUEUE_MEMORY_MS = 1000;
+const MIN_BATCH_REQUESTS = 3;
+
+/** Tells from the batches that a client's requests come in whether it keeps a deep queue. */
+export class QueueDepthGauge {
+  #deepUntilMs = 0;
+
+  /** A large batch proves the depth, and any hiccup brings one. Small ones show that the client has slowed down. */
+  isDeep(batchRequests: number, nowMs: number): boolean {
+    if (batchRequests >= DEEP_QUEUE_REQUESTS) this.#deepUntilMs = nowMs + DEEP_QUEUE_MEMORY_MS;
+    return batchRequests >= MIN_BATCH_REQUESTS && nowMs < this.#deepUntilMs;
+  }
+}
