@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { readTextFile } from '#dist/src/text-file.js';
-import { scratchFolder } from './support/scratch.js';
+import { scratchFolder } from '../support/scratch.js';
 
 const TEXT = 'name: café € 🐘\nsize: 1\n';
 const utf32 = (text) => Buffer.from(Uint32Array.from([...text], (character) => character.codePointAt(0)).buffer);

@@ -2,11 +2,11 @@ import assert from 'node:assert/strict';
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
+import { needsCeph } from '../../support/needs.js';
+import { attempt, attemptBlockgate, BLOCKGATE, blockgate } from '../../support/run.js';
+import { MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 import { scratchNamespace } from '../pools/rbd-scratch.js';
 import { assertSameBytes, imageOf } from '../pools/volume-io.js';
-import { needsCeph } from '../support/needs.js';
-import { attempt, attemptBlockgate, BLOCKGATE, blockgate } from '../support/run.js';
-import { MIB, scratchFile, scratchFolder, seededBytes } from '../support/scratch.js';
 
 const json = async (...args) => JSON.parse(await blockgate([...args, '--json']));
 

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { createVolume } from '#dist/src/pools/build.js';
-import { NbdClient } from '../support/nbd-client.js';
-import { run } from '../support/run.js';
-import { KIB, MIB, seededBytes } from '../support/scratch.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { run } from '../../support/run.js';
+import { KIB, MIB, seededBytes } from '../../support/scratch.js';
 import { assertSameBytes, totalLength } from './volume-io.js';
 
 const SIZE = 16 * MIB;

@@ -16,8 +16,8 @@ import { cloneVolume, createVolume } from '#dist/src/pools/build.js';
 import { changesSince, snapshotNames } from '#dist/src/pools/history.js';
 import { findMember, listMembers } from '#dist/src/pools/members.js';
 import { resolveDisk } from '#dist/src/source.js';
-import { eventually } from '../support/run.js';
-import { KIB, MIB, scratchFile, seededBytes } from '../support/scratch.js';
+import { eventually } from '../../support/run.js';
+import { KIB, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 import {
   assertSameBytes,
   contentsOf,

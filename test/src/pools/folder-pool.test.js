@@ -7,11 +7,11 @@ import { test } from 'node:test';
 import { deleteMember } from '#dist/src/pools/alter.js';
 import { cloneVolume, createVolume } from '#dist/src/pools/build.js';
 import { openPool } from '#dist/src/pools/open-pool.js';
-import { serve } from '../support/gateway.js';
-import { NbdClient } from '../support/nbd-client.js';
-import { needsRoot } from '../support/needs.js';
-import { BLOCKGATE, eventually, run } from '../support/run.js';
-import { defer, GIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../support/scratch.js';
+import { serve } from '../../support/gateway.js';
+import { NbdClient } from '../../support/nbd-client.js';
+import { needsRoot } from '../../support/needs.js';
+import { BLOCKGATE, eventually, run } from '../../support/run.js';
+import { defer, GIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 import { checkContract } from './contract.js';
 import { assertSameBytes } from './volume-io.js';
 

@@ -2,9 +2,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { changesSince } from '#dist/src/pools/history.js';
-import { rbd } from '../support/ceph.js';
-import { needsCeph } from '../support/needs.js';
-import { KIB, MIB, seededBytes } from '../support/scratch.js';
+import { rbd } from '../../support/ceph.js';
+import { needsCeph } from '../../support/needs.js';
+import { KIB, MIB, seededBytes } from '../../support/scratch.js';
 import { scratchNamespace } from './rbd-scratch.js';
 import { assertSameBytes, contentsOf, fill, patched, totalLength, trim, writing } from './volume-io.js';
 

@@ -1,6 +1,6 @@
 import { openPool } from '#dist/src/pools/open-pool.js';
-import { rbd, uniqueName } from '../support/ceph.js';
-import { defer } from '../support/scratch.js';
+import { rbd, uniqueName } from '../../support/ceph.js';
+import { defer } from '../../support/scratch.js';
 
 /** An empty namespace in the shared pool, which is emptied and removed with the test. */
 export async function scratchNamespace(t) {

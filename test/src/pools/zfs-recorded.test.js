@@ -4,8 +4,8 @@ import { basename, join } from 'node:path';
 import { test } from 'node:test';
 import { THIS_HOST } from '#dist/src/pools/zfs/zfs-host.js';
 import { waitForDevice } from '#dist/src/pools/zfs/zvol-device.js';
-import { needsRoot } from '../support/needs.js';
-import { loopDevice, MIB, scratchFile, scratchFolder } from '../support/scratch.js';
+import { needsRoot } from '../../support/needs.js';
+import { loopDevice, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 import { RECORDED_ZPOOL, replayingHost } from './zfs-recording.js';
 import { runZfsScenario, SCENARIO_VOLUME_BYTES } from './zfs-scenario.js';
 

@@ -5,7 +5,7 @@ import { deleteMember, resizeVolume, rollBackVolume, takeSnapshot } from '#dist/
 import { cloneVolume, createVolume } from '#dist/src/pools/build.js';
 import { changesSince } from '#dist/src/pools/history.js';
 import { ZfsPool } from '#dist/src/pools/zfs/zfs-pool.js';
-import { GIB, KIB, MIB, seededBytes } from '../support/scratch.js';
+import { GIB, KIB, MIB, seededBytes } from '../../support/scratch.js';
 import { assertSameBytes, contentsOf, fill, imageOf, reading, trim, writing } from './volume-io.js';
 
 export const SCENARIO_VOLUME_BYTES = 8 * MIB;

@@ -8,9 +8,9 @@ import { resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/pools/alte
 import { createVolume } from '#dist/src/pools/build.js';
 import { changesSince } from '#dist/src/pools/history.js';
 import { openPool } from '#dist/src/pools/open-pool.js';
-import { serve } from '../support/gateway.js';
-import { attempt, run } from '../support/run.js';
-import { defer, loopDevice, MIB, scratchFile, seededBytes } from '../support/scratch.js';
+import { serve } from '../../support/gateway.js';
+import { attempt, run } from '../../support/run.js';
+import { defer, loopDevice, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 import { checkIncrementalBackup } from './backup.js';
 import { checkContract } from './contract.js';
 import { assertSameBytes, contentsOf, fill, imageOf, patched } from './volume-io.js';
