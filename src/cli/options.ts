@@ -2,6 +2,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { sendLogsTo } from '../../gateway/log.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
+import type { SourceOptions } from '../library/types.js';
 import type { RebuildHints } from '../recovery/rebuilt-source.js';
 import { type DiskSource, resolveDisk, type SourceContext } from '../source.js';
 import { parseSize } from '../units.js';
@@ -37,23 +38,8 @@ export function withExamples(command: Command, ...examples: string[]): Command {
   return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  blockgate ${example}`).join('\n')}`);
 }
 
-export interface AccessFlags {
-  conf?: string;
-  id?: string;
-  keyring?: string;
-  secrets?: string;
-}
-
-export interface SourceFlags extends AccessFlags {
-  size?: number;
-  objectSize?: number;
-  stripeUnit?: number;
-  stripeCount?: number;
-  parent?: string[];
-  overlap?: number;
-  salvage?: boolean;
-  damageMap?: string;
-}
+export type SourceFlags = SourceOptions;
+export type AccessFlags = Pick<SourceFlags, 'conf' | 'id' | 'keyring' | 'secrets'>;
 
 /** What opening a source guesses or finds amiss must reach the user. A command that logs replaces this. */
 function reportWarnings(): void {

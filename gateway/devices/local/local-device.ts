@@ -2,7 +2,7 @@ import { describeErrno, Errno, systemError } from '../../../native/errors.js';
 import { type Address, offThreadOrErrno, orErrno } from '../../../native/ffi.js';
 import { IoVector } from '../../../native/io-vector.js';
 import { libc, RWF_NOWAIT, Seek } from '../../../native/libc.js';
-import { alignDown, KIB } from '../../../native/memory.js';
+import { alignDown, KIB, PAGE_BYTES } from '../../../native/memory.js';
 import { type Borrower, type Completion, MAX_DEVICE_BYTES, type Range, ZeroFlag } from '../../device.js';
 import { completeWith, flushDevice, writeZeroes } from '../../device-io.js';
 import { log } from '../../log.js';
@@ -40,8 +40,8 @@ export class LocalDevice extends BaseDevice {
   readonly #queue: DiskQueue;
   readonly #flusher: Flusher;
   readonly #probe: PageCacheProbe | undefined;
-  #canReadWithoutWaiting = true;
-  #canWriteWithoutWaiting = true;
+  /** For reads, and for writes. */
+  readonly #knowsNoWait = [true, true];
 
   constructor(opened: OpenedPath) {
     super();
@@ -57,45 +57,35 @@ export class LocalDevice extends BaseDevice {
   }
 
   read(offset: number, length: number, address: Address, done: Completion): void {
-    const { fd, directUnitBytes } = this.#opened;
-    if (directUnitBytes !== undefined) {
-      this.#transferDirect(false, directUnitBytes, offset, length, address, done);
-      return;
-    }
-    if (this.#canReadWithoutWaiting) {
-      const result = orErrno(libc.preadv2(fd, vector.clear().push(address, length).address, 1, offset, RWF_NOWAIT));
-      if (result === length) {
-        done.complete(0);
-        return;
-      }
-      if (result === -Errno.EOPNOTSUPP) this.#canReadWithoutWaiting = false;
-    }
-    this.#queue.transfer(false, offset, length, address, done);
+    this.#transfer(false, offset, length, address, done);
   }
 
   override write(offset: number, length: number, address: Address, done: Completion): void {
-    const { fd, directUnitBytes } = this.#opened;
-    if (directUnitBytes !== undefined) {
-      this.#transferDirect(true, directUnitBytes, offset, length, address, done);
-      return;
-    }
-    if (this.#canWriteWithoutWaiting) {
-      const result = orErrno(libc.pwritev2(fd, vector.clear().push(address, length).address, 1, offset, RWF_NOWAIT));
-      if (result === length) {
-        done.complete(0);
-        return;
-      }
-      if (result === -Errno.EOPNOTSUPP || result === -Errno.EINVAL) this.#canWriteWithoutWaiting = false;
-    }
-    this.#queue.transfer(true, offset, length, address, done);
+    this.#transfer(true, offset, length, address, done);
   }
 
-  #transferDirect(isWrite: boolean, unit: number, offset: number, length: number, address: Address, done: Completion) {
-    if (offset % unit === 0 && length % unit === 0 && address % Math.min(unit, 4 * KIB) === 0) {
+  #transfer(isWrite: boolean, offset: number, length: number, address: Address, done: Completion): void {
+    const unit = this.#opened.directUnitBytes;
+    if (unit === undefined && this.#transferAtOnce(isWrite, offset, length, address)) {
+      done.complete(0);
+    } else if (
+      unit === undefined ||
+      (offset % unit === 0 && length % unit === 0 && address % Math.min(unit, PAGE_BYTES) === 0)
+    ) {
       this.#queue.transfer(isWrite, offset, length, address, done);
     } else {
       completeWith((isWrite ? writeUnaligned : readUnaligned)(this, unit, { offset, length }, address), done);
     }
+  }
+
+  /** False if the kernel would have had to wait. A filesystem that cannot tell, as ext4 for writes, is not asked again. */
+  #transferAtOnce(isWrite: boolean, offset: number, length: number, address: Address): boolean {
+    const direction = Number(isWrite);
+    if (!this.#knowsNoWait[direction]) return false;
+    const call = isWrite ? libc.pwritev2 : libc.preadv2;
+    const result = orErrno(call(this.#opened.fd, vector.clear().push(address, length).address, 1, offset, RWF_NOWAIT));
+    if (result === -Errno.EOPNOTSUPP || result === -Errno.EINVAL) this.#knowsNoWait[direction] = false;
+    return result === length;
   }
 
   override lend(offset: number, length: number, borrower: Borrower): boolean {
