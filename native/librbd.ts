@@ -16,7 +16,6 @@ export const RBD_ZERO_THICK = 1;
 export const librbd = lazyLibrary('librbd.so.1', CEPH_LIBRARY_REMEDY, (bind) => ({
   open: bind<Open>('int rbd_open(uintptr_t, str, _Out_ uintptr_t *, str)'),
   openReadOnly: bind<Open>('int rbd_open_read_only(uintptr_t, str, _Out_ uintptr_t *, str)'),
-  openByIdReadOnly: bind<Open>('int rbd_open_by_id_read_only(uintptr_t, str, _Out_ uintptr_t *, str)'),
   close: bind<[Image]>('int rbd_close(uintptr_t)'),
   id: bind<[Image, Buffer, number]>('int rbd_get_id(uintptr_t, void *, size_t)'),
   stat: bind<[Image, Buffer, number]>('int rbd_stat(uintptr_t, void *, size_t)'),

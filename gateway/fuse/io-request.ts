@@ -6,7 +6,7 @@ import { getUint64LE } from '../../native/memory.js';
 import type { Borrower, Lender } from '../device.js';
 import { Operation } from '../export-stats.js';
 import { reactor } from '../io/reactor.js';
-import { ReadPieces } from '../nbd/read-pieces.js';
+import { ReadPieces } from '../read-pieces.js';
 import type { KernelLink, RequestId } from './kernel-link.js';
 import type { OpenFile } from './open-file.js';
 import { kernelErrno, RequestField } from './protocol.js';

@@ -4,7 +4,7 @@ import { IoVector } from '../../native/io-vector.js';
 import { libc } from '../../native/libc.js';
 import { libcFuse } from '../../native/libc-fuse.js';
 import { KIB } from '../../native/memory.js';
-import type { ReadPieces } from '../nbd/read-pieces.js';
+import type { ReadPieces } from '../read-pieces.js';
 import { IO_HEADER_BYTES, MAX_IO_BYTES, REPLY_HEADER_BYTES, REQUEST_HEADER_BYTES } from './protocol.js';
 import { SplicePipe } from './splice-pipe.js';
 

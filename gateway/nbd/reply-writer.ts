@@ -2,9 +2,9 @@ import { Block } from '../../native/arena.js';
 import type { Address } from '../../native/ffi.js';
 import { isAllZero, KIB, PAGE_BYTES } from '../../native/memory.js';
 import type { SendQueue } from '../io/send-queue.js';
+import type { ReadPieces } from '../read-pieces.js';
 import type { Extent } from './block-status.js';
 import { CHUNK_DONE, Chunk, Command, CommandFlag, Magic, type ReplyFormat } from './protocol.js';
-import type { ReadPieces } from './read-pieces.js';
 
 /** The fields of a request that its reply depends on. */
 export interface RequestHeader {

@@ -4,9 +4,9 @@ import type { Address } from '../../native/ffi.js';
 import { type BlockDevice, type Borrower, type Lender, ZeroFlag } from '../device.js';
 import { type ExportStats, Operation } from '../export-stats.js';
 import type { EventLoop } from '../io/reactor.js';
+import { ReadPieces } from '../read-pieces.js';
 import { blockStatus, type Extent } from './block-status.js';
 import { Command, CommandFlag, MAX_PAYLOAD_BYTES, wireErrno } from './protocol.js';
-import { ReadPieces } from './read-pieces.js';
 import type { ReplyWriter, RequestHeader } from './reply-writer.js';
 import type { Session } from './session.js';
 

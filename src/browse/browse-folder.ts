@@ -3,10 +3,10 @@ import { rmdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Cleanup } from '../../gateway/cleanup.js';
 import { log } from '../../gateway/log.js';
+import { listMounts, type MountEntry } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { detachMount } from '../mount/kernel-mount.js';
 import { checkEmpty, provideFolder } from '../mount/mount-point.js';
-import { listMounts, type MountEntry } from '../mount/mount-table.js';
 import { isBrowseLoop, isOrphaned, waitUntilFreed } from './loop-device.js';
 
 /** Unmounts a filesystem, busy or not, and with that frees its loop device. */

@@ -7,11 +7,11 @@ import type { FileHost } from '../../gateway/fuse/file-device.js';
 import { checkTruncation, statusOf, type TreePath } from '../../gateway/fuse/file-tree.js';
 import { OpenFile } from '../../gateway/fuse/open-file.js';
 import { kernelErrno } from '../../gateway/fuse/protocol.js';
+import { mountAt } from '../../gateway/mount-table.js';
 import { Errno, errnoOf, systemError } from '../../native/errors.js';
 import type { EngineRequest, RunningEngine } from './engine.js';
 import { type Handlers, mountWithPackage, type Reply } from './fuse-native-package.js';
 import { detachMount, helperOptions } from './kernel-mount.js';
-import { mountAt } from './mount-table.js';
 import { Tree } from './tree.js';
 
 /** The package does not tell when it is unmounted. */

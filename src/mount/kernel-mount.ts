@@ -6,11 +6,11 @@ import type { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { promisify } from 'node:util';
 import { createSocketPair } from '../../gateway/io/sockets.js';
+import { type MountEntry, mountAt } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { offThreadOrErrno } from '../../native/ffi.js';
 import { libc, NONBLOCK } from '../../native/libc.js';
 import { libcFuse, MountFlag, receiveDescriptor, UnmountFlag } from '../../native/libc-fuse.js';
-import { type MountEntry, mountAt } from './mount-table.js';
 
 const FILESYSTEM_NAME = 'blockgate';
 export const FILESYSTEM_TYPE = `fuse.${FILESYSTEM_NAME}`;

@@ -4,9 +4,9 @@ import { basename, dirname, join, resolve } from 'node:path';
 import type { Cleanup } from '../../gateway/cleanup.js';
 import { withDeadline } from '../../gateway/deadline.js';
 import { log } from '../../gateway/log.js';
+import { mountAt } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { detachMount, FILESYSTEM_TYPE } from './kernel-mount.js';
-import { mountAt } from './mount-table.js';
 
 /** A dead mount fails at once. One that takes longer belongs to a process that is stopped. */
 const PROBE_TIMEOUT_MS = 5000;

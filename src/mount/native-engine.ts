@@ -3,11 +3,11 @@ import { randomUUID } from 'node:crypto';
 import { Cleanup } from '../../gateway/cleanup.js';
 import { publishTree } from '../../gateway/fuse/tree-channel.js';
 import { log } from '../../gateway/log.js';
+import { mountAt } from '../../gateway/mount-table.js';
 import { messageOf } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
 import type { NativeEngineRequest, RunningEngine } from './engine.js';
 import { detachMount, mountFuse } from './kernel-mount.js';
-import { mountAt } from './mount-table.js';
 import { Tree } from './tree.js';
 
 export interface NativeEngine extends RunningEngine {

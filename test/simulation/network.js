@@ -5,7 +5,7 @@ import { bytesAt } from './memory.js';
 const [EAGAIN, EPIPE] = [11, 32];
 
 /** The server's end of a connection. It moves bytes in arbitrary pieces, and holds few of them. */
-export class SimulatedSocket {
+class SimulatedSocket {
   hasBufferedInput = false;
   toServer = new ByteQueue();
   toClient = new ByteQueue();

@@ -1,6 +1,7 @@
 /** What sysfs and procfs say about a block device, by its device number. */
 import { readdir, readFile, realpath } from 'node:fs/promises';
 import { basename, join } from 'node:path';
+import { listMounts } from '../../mount-table.js';
 
 const textOf = (path: string) => readFile(path, 'utf8').catch(() => '');
 const entriesOf = (path: string) => readdir(path).catch((): string[] => []);
@@ -23,14 +24,14 @@ export async function describeHolders(deviceNumber: bigint): Promise<string[]> {
   const disk = await realpath(sysfsFolder(deviceNumber)).catch(() => undefined);
   if (disk === undefined) return [];
   const partitions = (await entriesOf(disk)).filter((entry) => entry.startsWith(basename(disk)));
-  const mounts = (await textOf('/proc/self/mountinfo')).split('\n').map((line) => line.split(' '));
+  const mounts = await listMounts().catch(() => []);
   const swaps = await textOf('/proc/swaps');
   const phrases: string[] = [];
   for (const folder of [disk, ...partitions.map((partition) => join(disk, partition))]) {
     const name = basename(folder);
     const number = (await textOf(join(folder, 'dev'))).trim();
-    for (const mount of mounts) {
-      if (mount[2] === number || mount.at(-2) === `/dev/${name}`) phrases.push(`${name} is mounted on ${mount[4]}`);
+    for (const { device, source, directory } of mounts) {
+      if (device === number || source === `/dev/${name}`) phrases.push(`${name} is mounted on ${directory}`);
     }
     for (const holder of await entriesOf(join(folder, 'holders'))) {
       const mappedName = (await textOf(join(folder, 'holders', holder, 'dm/name'))).trim();

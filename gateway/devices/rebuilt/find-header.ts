@@ -25,7 +25,7 @@ export interface FoundHeader {
   reread(): Promise<FoundHeader | undefined>;
 }
 
-export async function readFormat2Header(store: ObjectStore, imageId: string): Promise<FoundHeader | undefined> {
+async function readFormat2Header(store: ObjectStore, imageId: string): Promise<FoundHeader | undefined> {
   const name = HEADER_PREFIX + imageId;
   const omap = await store.omap(name);
   // `rados get` saves a header without its omap, which is all that there is to it.

@@ -1,5 +1,5 @@
 /** How many objects one image reads at a time. Each read holds a thread of libuv's pool. */
-export const OBJECTS_IN_FLIGHT = 16;
+const OBJECTS_IN_FLIGHT = 16;
 
 /** Runs `OBJECTS_IN_FLIGHT` tasks at a time, first come first served. */
 export class Limiter {

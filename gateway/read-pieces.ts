@@ -1,5 +1,5 @@
-import type { Address } from '../../native/ffi.js';
-import type { Lender } from '../device.js';
+import type { Address } from '../native/ffi.js';
+import type { Lender } from './device.js';
 
 /** Where the bytes of one read lie: in pieces of memory, or in one file. Reused, so that it allocates nothing. */
 export class ReadPieces {
