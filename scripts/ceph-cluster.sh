@@ -44,6 +44,8 @@ stop_all() {
 }
 
 write_config() {
+  local store=${CEPH_STORE:-memstore} memory_bytes=0
+  [[ $store != memstore ]] || memory_bytes=$((16 << 30))
   cat >"$CEPH_CONF" <<TEXT
 [global]
 fsid = $1
@@ -60,8 +62,10 @@ mon_data = $dir/mon
 mgr_data = $dir
 mgr_initial_modules =
 osd_data = $dir/osd
-osd_objectstore = ${CEPH_STORE:-memstore}
-memstore_device_bytes = $((16 << 30))
+osd_objectstore = $store
+# memstore miscounts its bytes under parallel load. Once it is emptied the count can go below zero, and the
+# OSD then takes itself for full and blocks every write. With this, it adds up its objects instead.
+fake_statfs_for_testing = $memory_bytes
 bluestore_block_size = $((32 << 30))
 # One copy of everything is all that one OSD can hold, and no cause for a warning here.
 osd_pool_default_size = 1
