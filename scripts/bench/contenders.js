@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { attempt, BLOCKGATE } from '../../test/support/run.js';
 import { MIB } from '../../test/support/scratch.js';
 import { fio, nbdTarget } from './fio.js';
-import { startServer } from './processes.js';
+import { startDaemon, startServer } from './processes.js';
 
 const isMounted = (path) => readFileSync('/proc/self/mounts', 'utf8').includes(` ${path} `);
 const isListening = (port) =>
@@ -13,16 +13,16 @@ const isListening = (port) =>
 export const blockgateCommand = (...args) => [process.execPath, BLOCKGATE, ...args, '--log-level=error'];
 
 /** `command` gets the bench's set-up, and returns the server's command line less the address. */
-function nbdServer(command, listen, { tls = false, ...traits } = {}) {
+function nbdServer(command, listen, { tls = false, pidFileOf, ...traits } = {}) {
   return (transport) => ({
     ...traits,
     async start(bench) {
       const { socket, port } = bench;
       rmSync(socket, { force: true });
       const isUnix = transport === 'unix';
-      const server = await startServer([...listen(bench, isUnix, command(bench))], () =>
-        isUnix ? existsSync(socket) : isListening(port),
-      );
+      const line = listen(bench, isUnix, command(bench));
+      const isReady = () => (isUnix ? existsSync(socket) : isListening(port));
+      const server = await (pidFileOf ? startDaemon(line, isReady, pidFileOf(bench)) : startServer(line, isReady));
       const uri = isUnix ? `nbd+unix:///disk?socket=${socket}` : `${tls ? 'nbds' : 'nbd'}://127.0.0.1:${port}/disk`;
       // fio cannot be told of certificates, and libnbd looks for them in the home folder unless it is root.
       const launcher = tls ? ['unshare', '--user', '--map-user=1000', 'env', `HOME=${bench.folder}`] : [];
@@ -65,6 +65,8 @@ const qemuNbd = (command, traits) =>
     traits,
   );
 
+// In the foreground, nbd-server 3.24 serves one connection and exits.
+const classicPidFile = ({ folder }) => join(folder, 'nbd-server.pid');
 const classicServer = nbdServer(
   ({ file }) => `[disk]\nexportname = ${file}\nflush = true\n`,
   ({ folder, socket, port }, isUnix, exportSection) => {
@@ -73,8 +75,9 @@ const classicServer = nbdServer(
       config,
       `[generic]\n${isUnix ? `unixsock = ${socket}` : `listenaddr = 127.0.0.1\nport = ${port}`}\n${exportSection}`,
     );
-    return ['nbd-server', '--dont-fork', '-C', config, '-p', join(folder, 'nbd-server.pid')];
+    return ['nbd-server', '-C', config, '-p', classicPidFile({ folder })];
   },
+  { pidFileOf: classicPidFile },
 );
 
 const qemuTls = ({ certificates }) => [

@@ -39,5 +39,6 @@ export async function fio(args, seconds, launcher = []) {
     lat_ns: latency,
     clat_ns: completion,
   } = job.read.total_ios > 0 ? job.read : job.write;
-  return { requests, iops, p99Microseconds: (latency.percentile ?? completion.percentile)['99.000000'] / 1000 };
+  const p99Microseconds = (latency.percentile ?? completion.percentile)['99.000000'] / 1000;
+  return { requests, iops, p99Microseconds, fioBusyPercent: job.usr_cpu + job.sys_cpu };
 }

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
-import { eventually } from '../../test/support/run.js';
+import { existsSync, readFileSync, rmSync } from 'node:fs';
+import { eventually, run } from '../../test/support/run.js';
 
 const MICROSECONDS_PER_TICK = 10_000;
 const running = new Set();
@@ -19,7 +19,7 @@ export function cpuMicroseconds(pid) {
 }
 
 /** Starts a server and waits for `isReady`. Stopping is clean, since a killed server would keep its RBD lock. */
-export async function startServer([program, ...args], isReady, beforeStop = () => {}) {
+export async function startServer([program, ...args], isReady) {
   const child = spawn(program, args.map(String), { stdio: ['ignore', 'ignore', 'pipe'] });
   const exited = once(child, 'close');
   let log = '';
@@ -34,10 +34,30 @@ export async function startServer([program, ...args], isReady, beforeStop = () =
   return {
     pid: child.pid,
     async stop() {
-      await beforeStop();
       child.kill('SIGTERM');
       await exited;
       running.delete(child);
+    },
+  };
+}
+
+/** The same for a server that cannot stay in the foreground. */
+export async function startDaemon([program, ...args], isReady, pidFile) {
+  rmSync(pidFile, { force: true });
+  await run(program, args);
+  const pid = await eventually(
+    `${program} to start`,
+    () => existsSync(pidFile) && Number(readFileSync(pidFile, 'utf8')),
+  );
+  const daemon = { kill: (signal) => process.kill(pid, signal) };
+  running.add(daemon);
+  await eventually(`${program} to listen`, isReady);
+  return {
+    pid,
+    async stop() {
+      daemon.kill('SIGTERM');
+      running.delete(daemon);
+      await eventually(`${program} to stop`, () => !existsSync(pidFile));
     },
   };
 }

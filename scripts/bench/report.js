@@ -28,6 +28,7 @@ export function judge(rows, samples) {
       ourValue,
       peerValue,
       cpus,
+      fioBusyPercent: medianOf(row.ours, 'fioBusyPercent'),
       ratio,
       isMet: row.target === null || sign * (ratio - row.target) >= 0,
     };
@@ -35,16 +36,17 @@ export function judge(rows, samples) {
 }
 
 export function comparisonTable(judged) {
-  const lines = judged.map(({ group, load, metric, ourValue, peer, peerValue, cpus, ratio, target, isMet }) => [
+  const lineOf = ({ group, load, metric, ourValue, peer, peerValue, cpus, fioBusyPercent, ratio, target, isMet }) => [
     group,
     load + METRIC_WORDS[metric],
     formatNumber(ourValue),
     `${formatNumber(peerValue)} (${peer})`,
     `${ratio.toFixed(2)}x`,
     target === null ? '-' : `${metric === 'iops' ? '' : '≤ '}${target}x${isMet ? '' : ' **missed**'}`,
-    metric === 'iops' ? cpus.map(formatNumber).join(' / ') : '',
-  ]);
-  return markdownTable(['Export', 'Load', 'Blockgate', 'Best peer', 'Ratio', 'Target', 'CPU µs: ours / peer'], lines);
+    ...(metric === 'iops' ? [cpus.map(formatNumber).join(' / '), `${Math.round(fioBusyPercent)}%`] : ['', '']),
+  ];
+  const titles = ['Export', 'Load', 'Blockgate', 'Best peer', 'Ratio', 'Target', 'CPU µs: ours / peer', 'fio busy'];
+  return markdownTable(titles, judged.map(lineOf));
 }
 
 export function memoryTable(samples) {
