@@ -36,7 +36,9 @@ export const libc = lazyLibrary('libc.so.6', 'Blockgate needs 64-bit Linux with 
   sendmsg: bind<[Fd, Address, number]>('ssize_t sendmsg(int, uintptr_t, int)'),
   shutdown: bind<[Fd, number]>('int shutdown(int, int)'),
   socketpair: bind<[number, number, number, Int32Array]>('int socketpair(int, int, int, void *)'),
-  setsockopt: bind<[Fd, number, number, Int32Array, number]>('int setsockopt(int, int, int, void *, uint32_t)'),
+  setsockopt: bind<[Fd, number, number, Int32Array | Buffer, number]>(
+    'int setsockopt(int, int, int, void *, uint32_t)',
+  ),
 
   memfdCreate: bind<[string, number]>('int memfd_create(str, uint32_t)'),
   eventfd: bind<[number, number]>('int eventfd(uint32_t, int)'),

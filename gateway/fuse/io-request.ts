@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { Block } from '../../native/arena.js';
 import { Errno, errnoOf } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
-import { getUint64LE } from '../../native/memory.js';
+import { getUint64LE, KIB } from '../../native/memory.js';
 import type { Borrower, Lender } from '../device.js';
 import { Operation } from '../export-stats.js';
 import { reactor } from '../io/reactor.js';
@@ -12,6 +12,11 @@ import type { OpenFile } from './open-file.js';
 import { kernelErrno, RequestField } from './protocol.js';
 
 const { O_DSYNC } = constants;
+/**
+ * On a busy mount, replies up to this size wait for the end of the turn. Sent in a burst, they wake their caller
+ * once rather than each time. Larger ones go at once, while their data is in the processor's cache.
+ */
+const MAX_GATHERED_BYTES = 32 * KIB;
 const spareRequests: IoRequest[] = [];
 let requestsInFlight = 0;
 
@@ -89,21 +94,29 @@ export class IoRequest implements RequestId, Borrower {
   }
 
   complete(errno: number): void {
-    const link = this.#link;
     if (errno !== 0) {
-      link.replyStatus(this, kernelErrno(errno));
+      this.#link.replyStatus(this, kernelErrno(errno));
+      this.#finish(errno);
     } else if (this.#needsFlush) {
       this.#needsFlush = false;
       this.#file.device.flush(this);
-      return;
-    } else if (this.#isWrite) {
-      link.replyWritten(this, this.#length);
-    } else if (!link.replyData(this, this.#pieces, this.#length)) {
+    } else if (this.#link.isBusy && this.#length <= MAX_GATHERED_BYTES) {
+      reactor.defer(this);
+    } else {
+      this.runDeferred();
+    }
+  }
+
+  /** Sends the reply to a request that has succeeded. */
+  runDeferred(): void {
+    if (this.#isWrite) {
+      this.#link.replyWritten(this, this.#length);
+    } else if (!this.#link.replyData(this, this.#pieces, this.#length)) {
       this.#pieces.release();
       this.#readCopy();
       return;
     }
-    this.#finish(errno);
+    this.#finish(0);
   }
 
   #finish(errno: number): void {

@@ -31,6 +31,9 @@ export class KernelLink {
   readonly #vector = IoVector.take();
   readonly #pipe = new SplicePipe();
   #isOpen = true;
+  /** Requests read since the kernel last had none. */
+  #burstRequests = 0;
+  #lastBurstRequests = 0;
   /** The start of the latest request. */
   readonly header = this.#header.view;
 
@@ -46,7 +49,15 @@ export class KernelLink {
   receive(): number {
     const vector = this.#vector.clear().push(this.#header.address, IO_HEADER_BYTES);
     vector.push(this.#payload.address, MAX_IO_BYTES);
-    return orErrno(libcFuse().readv(this.#fd, vector.address, vector.count));
+    const result = orErrno(libcFuse().readv(this.#fd, vector.address, vector.count));
+    if (result < 0) this.#lastBurstRequests = this.#burstRequests;
+    this.#burstRequests = result < 0 ? 0 : this.#burstRequests + 1;
+    return result;
+  }
+
+  /** Whether requests come several at a time. */
+  get isBusy(): boolean {
+    return this.#burstRequests > 1 || this.#lastBurstRequests > 1;
   }
 
   /** A copy of what follows the header of the latest request, which has `length` bytes in all. */

@@ -5,6 +5,7 @@
  * submissions gathered during the turn leave in one system call each. A busy worker takes turn after turn
  * here, since a trip through Node's loop costs as much as serving a request.
  */
+import { performance } from 'node:perf_hooks';
 import { Block } from '../../native/arena.js';
 import { hasOffThreadCalls, pollReadable } from '../../native/ffi.js';
 import { declareResource } from '../../native/leftovers.js';

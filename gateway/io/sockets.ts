@@ -6,10 +6,15 @@ import { MIB } from '../../native/memory.js';
 const F_DUPFD_CLOEXEC = 1030;
 const [AF_UNIX, SOCK_STREAM] = [1, 1];
 const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
-const [IPPROTO_TCP, TCP_KEEPINTVL, TCP_KEEPCNT, TCP_USER_TIMEOUT] = [6, 5, 6, 18];
+const [IPPROTO_TCP, TCP_KEEPINTVL, TCP_KEEPCNT, TCP_CONGESTION, TCP_USER_TIMEOUT] = [6, 5, 6, 13, 18];
 /** The default of 208 KiB takes five round trips through the scheduler for each 1 MiB reply. */
 const UNIX_SEND_BUFFER_BYTES = 4 * MIB;
 const KEEPALIVE_PROBES = 3;
+/**
+ * Nothing congests within one host, but BBR still paces every packet with a timer, which can cost two thirds of
+ * the bandwidth. Reno does not pace, and every kernel has it.
+ */
+const SAME_HOST_CONGESTION_CONTROL = Buffer.from('reno');
 
 function setOption(fd: number, level: number, name: number, value: number): void {
   libc.setsockopt(fd, level, name, Int32Array.of(value), 4);
@@ -29,6 +34,10 @@ export function detachSocket(socket: Socket, deadPeerS: number): number {
     if (isTcp) {
       setOption(fd, IPPROTO_TCP, TCP_KEEPINTVL, probeIntervalS);
       setOption(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);
+      if (socket.remoteAddress === socket.localAddress) {
+        const name = SAME_HOST_CONGESTION_CONTROL;
+        libc.setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name, name.length);
+      }
     } else {
       setOption(fd, SOL_SOCKET, SO_SNDBUF, UNIX_SEND_BUFFER_BYTES);
     }
