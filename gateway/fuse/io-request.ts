@@ -5,6 +5,7 @@ import type { Address } from '../../native/ffi.js';
 import { getUint64LE, KIB } from '../../native/memory.js';
 import type { Borrower, Lender } from '../device.js';
 import { Operation } from '../export-stats.js';
+import type { Receiver } from '../io/pacer.js';
 import { reactor } from '../io/reactor.js';
 import { ReadPieces } from '../read-pieces.js';
 import type { KernelLink, RequestId } from './kernel-link.js';
@@ -24,6 +25,7 @@ let requestsInFlight = 0;
 export class IoRequest implements RequestId, Borrower {
   uniqueLow = 0;
   uniqueHigh = 0;
+  #session!: Receiver;
   #link!: KernelLink;
   #file!: OpenFile;
   #isWrite = false;
@@ -36,12 +38,13 @@ export class IoRequest implements RequestId, Borrower {
   readonly #pieces = new ReadPieces();
 
   /** Serves the latest request of `link`, which `file` has counted already. */
-  static serve(link: KernelLink, file: OpenFile, isWrite: boolean): void {
+  static serve(session: Receiver, link: KernelLink, file: OpenFile, isWrite: boolean): void {
     const { header } = link;
     requestsInFlight++;
     const request = spareRequests.pop() ?? new IoRequest();
     request.uniqueLow = header.getInt32(RequestField.UNIQUE, true);
     request.uniqueHigh = header.getInt32(RequestField.UNIQUE + 4, true);
+    request.#session = session;
     request.#link = link;
     request.#file = file;
     request.#isWrite = isWrite;
@@ -129,6 +132,6 @@ export class IoRequest implements RequestId, Borrower {
     this.#block = undefined;
     spareRequests.push(this);
     file.endRequest();
-    if (--requestsInFlight === 0) reactor.expectRequest(false);
+    if (--requestsInFlight === 0) reactor.expectRequest(this.#session, false);
   }
 }

@@ -50,7 +50,7 @@ export class KernelLink {
     const vector = this.#vector.clear().push(this.#header.address, IO_HEADER_BYTES);
     vector.push(this.#payload.address, MAX_IO_BYTES);
     const result = orErrno(libcFuse().readv(this.#fd, vector.address, vector.count));
-    if (result < 0) this.#lastBurstRequests = this.#burstRequests;
+    if (result < 0 && this.#burstRequests > 0) this.#lastBurstRequests = this.#burstRequests;
     this.#burstRequests = result < 0 ? 0 : this.#burstRequests + 1;
     return result;
   }

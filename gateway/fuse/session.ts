@@ -1,6 +1,7 @@
 import { describeErrno, Errno, errnoOf } from '../../native/errors.js';
 import { getUint64LE } from '../../native/memory.js';
 import { withDeadline } from '../deadline.js';
+import type { Receiver } from '../io/pacer.js';
 import { Ready, reactor } from '../io/reactor.js';
 import { log } from '../log.js';
 import type { FileHost } from './file-device.js';
@@ -15,12 +16,13 @@ const MAX_REQUESTS_PER_TURN = 32;
 const DRAIN_TIMEOUT_MS = 5000;
 
 /** The native engine: one connection to the kernel, answered on this thread. */
-export class FuseSession {
+export class FuseSession implements Receiver {
   /** Resolves once the connection has ended or was stopped, and all its files are closed. */
   readonly ended: Promise<void>;
   readonly #link: KernelLink;
   readonly #operations: Operations;
   readonly #answering = new Set<Promise<void>>();
+  #isReading = true;
   #stopReading!: () => void;
 
   /** `fd` must not block. */
@@ -30,7 +32,8 @@ export class FuseSession {
     reactor.watch(fd, Ready.READ, this);
     this.ended = new Promise<void>((resolve) => {
       this.#stopReading = () => {
-        this.#stopReading = () => {};
+        if (!this.#isReading) return;
+        this.#isReading = false;
         reactor.unwatch(fd);
         reactor.yieldToNode();
         resolve();
@@ -39,21 +42,30 @@ export class FuseSession {
   }
 
   onReady(): void {
+    this.tryReceive();
+  }
+
+  tryReceive(): boolean {
+    let count = 0;
+    while (count < MAX_REQUESTS_PER_TURN && this.#isReading && this.#serveOne()) count++;
+    return count > 0;
+  }
+
+  #serveOne(): boolean {
     const link = this.#link;
-    for (let count = 0; count < MAX_REQUESTS_PER_TURN; count++) {
-      const length = link.receive();
-      if (length === -Errno.EAGAIN || length === -Errno.EINTR || length === -Errno.ENOENT) return;
-      if (length < 0) {
-        if (length !== -Errno.ENODEV) log.error(`cannot read from /dev/fuse: ${describeErrno(-length)}`);
-        this.#stopReading();
-        return;
-      }
-      // Leases are judged by this clock, so it must not be older than the request.
-      reactor.readClock();
-      const opcode = link.header.getUint32(RequestField.OPCODE, true);
-      if (opcode === Opcode.READ || opcode === Opcode.WRITE) this.#transfer(opcode === Opcode.WRITE);
-      else this.#dispatch(opcode, link.copyBody(length));
+    const length = link.receive();
+    if (length === -Errno.EAGAIN || length === -Errno.EINTR || length === -Errno.ENOENT) return false;
+    if (length < 0) {
+      if (length !== -Errno.ENODEV) log.error(`cannot read from /dev/fuse: ${describeErrno(-length)}`);
+      this.#stopReading();
+      return false;
     }
+    // Leases are judged by this clock, so it must not be older than the request.
+    reactor.readClock();
+    const opcode = link.header.getUint32(RequestField.OPCODE, true);
+    if (opcode === Opcode.READ || opcode === Opcode.WRITE) this.#transfer(opcode === Opcode.WRITE);
+    else this.#dispatch(opcode, link.copyBody(length));
+    return true;
   }
 
   #latestId(): RequestId {
@@ -65,7 +77,7 @@ export class FuseSession {
   #transfer(isWrite: boolean): void {
     const link = this.#link;
     const file = this.#operations.files.get(getUint64LE(link.header, RequestField.HANDLE));
-    if (file?.beginRequest()) IoRequest.serve(link, file, isWrite);
+    if (file?.beginRequest()) IoRequest.serve(this, link, file, isWrite);
     else link.replyStatus(this.#latestId(), Errno.EIO);
   }
 

@@ -4,7 +4,18 @@ import { libc } from '../../native/libc.js';
 const SPIN_MS = 0.06;
 /** Well below the time that a client needs for the replies of a deep queue. */
 const NAP_US = 60;
+/** Between two looks at the other descriptors. */
+const RECEIVES_PER_POLL = 8;
 const PR_SET_TIMERSLACK = 29;
+
+/** In place of a number of descriptors: the one client that was expected has come, and was served. */
+export const SERVED = -2;
+
+/** Where a client's requests arrive. Asking it directly finds one a system call sooner than epoll does. */
+export interface Receiver {
+  /** Serves what has arrived. False if nothing has. */
+  tryReceive(): boolean;
+}
 
 export interface EventSource {
   readonly nowMs: number;
@@ -19,7 +30,8 @@ export interface EventSource {
  * then takes several requests in one go, which nearly halves its work for each.
  */
 export class Pacer {
-  #isRequestExpected = false;
+  #expectedCount = 0;
+  #lastExpected: Receiver | undefined;
   #mayNap = true;
   #wasLastWaitShort = false;
 
@@ -28,30 +40,37 @@ export class Pacer {
     libc.prctl(PR_SET_TIMERSLACK, 1000);
   }
 
-  expectRequest(isQueueDeep: boolean): void {
-    this.#isRequestExpected = true;
+  expectRequest(receiver: Receiver, isQueueDeep: boolean): void {
+    this.#expectedCount++;
+    this.#lastExpected = receiver;
     this.#mayNap &&= isQueueDeep;
   }
 
-  /** Returns the number of ready descriptors. */
+  /** Returns the number of ready descriptors, or SERVED. */
   wait(timeoutMs: number): number {
-    const isExpected = this.#isRequestExpected && timeoutMs > 0;
+    const isExpected = this.#expectedCount > 0 && timeoutMs > 0;
+    const onlyExpected = this.#expectedCount === 1 ? this.#lastExpected : undefined;
     if (isExpected && this.#mayNap) libc.sleepMicroseconds(NAP_US);
-    this.#isRequestExpected = false;
+    this.#expectedCount = 0;
+    this.#lastExpected = undefined;
     this.#mayNap = true;
-    return isExpected ? this.#pollThenSleep(timeoutMs) : this.source.collectEvents(timeoutMs);
+    return isExpected ? this.#pollThenSleep(timeoutMs, onlyExpected) : this.source.collectEvents(timeoutMs);
   }
 
-  #pollThenSleep(timeoutMs: number): number {
+  #pollThenSleep(timeoutMs: number, receiver: Receiver | undefined): number {
     const { source } = this;
     const sinceMs = source.nowMs;
-    let count = 0;
-    while (count <= 0 && this.#wasLastWaitShort && source.nowMs - sinceMs < SPIN_MS) {
-      count = source.collectEvents(0);
+    while (this.#wasLastWaitShort && source.nowMs - sinceMs < SPIN_MS) {
+      // Always epoll first: it tells of a hang-up behind requests that were waiting already.
+      const count = source.collectEvents(0);
+      if (count > 0) return count;
+      for (let tries = 0; receiver !== undefined && tries < RECEIVES_PER_POLL; tries++) {
+        if (receiver.tryReceive()) return SERVED;
+      }
       // The client may be waiting for this very processor.
-      if (count <= 0) libc.yieldProcessor();
+      libc.yieldProcessor();
     }
-    if (count <= 0) count = source.collectEvents(timeoutMs);
+    const count = source.collectEvents(timeoutMs);
     this.#wasLastWaitShort = source.nowMs - sinceMs < 3 * SPIN_MS;
     return count;
   }

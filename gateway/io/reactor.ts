@@ -10,7 +10,7 @@ import { Block } from '../../native/arena.js';
 import { hasOffThreadCalls, pollReadable } from '../../native/ffi.js';
 import { declareResource } from '../../native/leftovers.js';
 import { CLOEXEC, checked, libc } from '../../native/libc.js';
-import { Pacer } from './pacer.js';
+import { Pacer, type Receiver, SERVED } from './pacer.js';
 
 export const Ready = { READ: 0x1, WRITE: 0x4, ERROR: 0x8, CLOSED: 0x10, PEER_DONE: 0x2000 } as const;
 
@@ -34,7 +34,7 @@ export interface EventLoop {
   defer(task: Deferred): void;
   after(delayMs: number, task: () => void): void;
   yieldToNode(): void;
-  expectRequest(isQueueDeep: boolean): void;
+  expectRequest(receiver: Receiver, isQueueDeep: boolean): void;
   /** A monotonic clock, as of the start of the turn or the last `readClock`. */
   readonly nowMs: number;
   readClock(): void;
@@ -130,8 +130,8 @@ class Reactor implements EventLoop {
   }
 
   /** A client has all its answers, and may well ask again at once. */
-  expectRequest(isQueueDeep: boolean): void {
-    this.#pacer?.expectRequest(isQueueDeep);
+  expectRequest(receiver: Receiver, isQueueDeep: boolean): void {
+    this.#pacer?.expectRequest(receiver, isQueueDeep);
   }
 
   #run(): void {
@@ -161,7 +161,7 @@ class Reactor implements EventLoop {
       this.#watcherAt(events, at)?.onReady(events.getUint32(at, true));
     }
     this.#runDeferred();
-    return count > 0;
+    return count > 0 || count === SERVED;
   }
 
   #runDeferred(): void {

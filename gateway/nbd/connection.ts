@@ -1,7 +1,7 @@
 import { describeErrno, Errno } from '../../native/errors.js';
 import type { BlockDevice } from '../device.js';
 import type { ExportStats } from '../export-stats.js';
-import { QueueDepthGauge } from '../io/pacer.js';
+import { QueueDepthGauge, type Receiver } from '../io/pacer.js';
 import { type EventLoop, HANG_UP, Ready } from '../io/reactor.js';
 import { SendQueue } from '../io/send-queue.js';
 import type { Transport } from '../io/transport.js';
@@ -34,7 +34,7 @@ export interface ConnectionParts {
 }
 
 /** The transmission phase of one NBD connection: flow control, batching, and how it ends. */
-export class Connection implements RequestSink, Holder {
+export class Connection implements RequestSink, Holder, Receiver {
   readonly device: BlockDevice;
   readonly session: Session;
   readonly stats: ExportStats;
@@ -91,22 +91,33 @@ export class Connection implements RequestSink, Holder {
     this.#deferSending();
   }
 
-  #receive(): void {
+  tryReceive(): boolean {
+    if (!this.#receive()) return false;
+    this.#lastReadyMs = this.loop.nowMs;
+    this.#deferSending();
+    return true;
+  }
+
+  /** False if there was nothing to read, or no reading is allowed. */
+  #receive(): boolean {
     const reader = this.#reader;
-    for (let round = 1; this.#isReading && !reader.isBlocked; round++) {
+    let rounds = 0;
+    while (this.#isReading && !reader.isBlocked) {
       const result = reader.receive();
-      if (result === -Errno.EAGAIN) return;
+      if (result === -Errno.EAGAIN) break;
+      rounds++;
       if (result <= 0) {
         this.#stopReading(result === 0 || result === -Errno.ECONNRESET ? undefined : describeErrno(-result));
-        return;
+        break;
       }
       // Leases are judged by this clock, so it must not be older than the requests.
       this.loop.readClock();
       this.#lastParseMs = this.loop.nowMs;
       reader.parse();
-      const isSendersTurn = reader.wasFilled && round < MAX_RECEIVES_PER_TURN;
-      if (!isSendersTurn && !this.#transport.hasBufferedInput) return;
+      const isSendersTurn = reader.wasFilled && rounds < MAX_RECEIVES_PER_TURN;
+      if (!isSendersTurn && !this.#transport.hasBufferedInput) break;
     }
+    return rounds > 0;
   }
 
   tryAdmit(bytes: number): boolean {
@@ -182,7 +193,7 @@ export class Connection implements RequestSink, Holder {
     this.#send();
     this.#isDeferred = false;
     if (hasReplies && this.#allowance.requestCount === 0)
-      this.loop.expectRequest(this.#depth.isDeep(batchRequests, this.loop.nowMs));
+      this.loop.expectRequest(this, this.#depth.isDeep(batchRequests, this.loop.nowMs));
     if (this.#isReading) this.#resumeReading(hasReplies);
     if (this.#isReading || this.#allowance.requestCount > 0) this.#watch();
     else if (!this.#isDeferred) this.#end();

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { FileSendChooser } from '#dist/gateway/io/file-send-chooser.js';
-import { QueueDepthGauge } from '#dist/gateway/io/pacer.js';
+import { Pacer, QueueDepthGauge, SERVED } from '#dist/gateway/io/pacer.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { MIB, scratchFile, seededBytes } from '../../support/scratch.js';
@@ -44,4 +44,20 @@ test('a queue counts as deep after a large batch, until batches get small or tha
     batches.map(([requests, nowMs]) => gauge.isDeep(requests, nowMs)),
     [false, true, true, false, false],
   );
+});
+
+test('a polling worker asks its one expected client directly, but only when epoll has nothing to tell', () => {
+  const source = { nowMs: 0, readyCount: 1, collectEvents: () => source.readyCount };
+  const client = { tryReceive: () => true };
+  const pacer = new Pacer(source);
+  const waitFor = (...clients) => {
+    for (const each of clients) pacer.expectRequest(each, false);
+    return pacer.wait(1);
+  };
+  assert.deepEqual([waitFor(client), waitFor(client)], [1, 1]);
+  source.collectEvents = () => {
+    source.nowMs += 0.01;
+    return 0;
+  };
+  assert.deepEqual([waitFor(client), waitFor(client, client), waitFor()], [SERVED, 0, 0]);
 });
