@@ -1,6 +1,6 @@
 /**
- * Keeps /dev/nbd0 connected to 127.0.0.1, as `nbd-client -persist` does from version 3.27. Debian's is older,
- * and exits when the server closes. Each line on standard input makes it hand the kernel a new connection.
+ * Keeps /dev/nbd0 connected to 127.0.0.1, which `nbd-client -persist` fails to do once a server has closed.
+ * Each line on standard input makes it hand the kernel a new connection.
  */
 import assert from 'node:assert/strict';
 import { readSync } from 'node:fs';
