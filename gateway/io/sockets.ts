@@ -14,10 +14,11 @@ const KEEPALIVE_PROBES = 3;
  * Nothing congests within one host, but BBR still paces every packet with a timer, which can cost two thirds of
  * the bandwidth. Reno does not pace, and every kernel has it.
  */
-const SAME_HOST_CONGESTION_CONTROL = Buffer.from('reno');
+const SAME_HOST_CONGESTION_CONTROL = 'reno';
 
-function setOption(fd: number, level: number, name: number, value: number): void {
-  libc.setsockopt(fd, level, name, Int32Array.of(value), 4);
+function setOption(fd: number, level: number, name: number, value: number | string): void {
+  const bytes = typeof value === 'string' ? Buffer.from(value) : Int32Array.of(value);
+  libc.setsockopt(fd, level, name, bytes, bytes.byteLength);
 }
 
 /**
@@ -35,8 +36,7 @@ export function detachSocket(socket: Socket, deadPeerS: number): number {
       setOption(fd, IPPROTO_TCP, TCP_KEEPINTVL, probeIntervalS);
       setOption(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);
       if (socket.remoteAddress === socket.localAddress) {
-        const name = SAME_HOST_CONGESTION_CONTROL;
-        libc.setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name, name.length);
+        setOption(fd, IPPROTO_TCP, TCP_CONGESTION, SAME_HOST_CONGESTION_CONTROL);
       }
     } else {
       setOption(fd, SOL_SOCKET, SO_SNDBUF, UNIX_SEND_BUFFER_BYTES);

@@ -66,12 +66,10 @@ export class LocalDevice extends BaseDevice {
 
   #transfer(isWrite: boolean, offset: number, length: number, address: Address, done: Completion): void {
     const unit = this.#opened.directUnitBytes;
-    if (unit === undefined && this.#transferAtOnce(isWrite, offset, length, address)) {
-      done.complete(0);
-    } else if (
-      unit === undefined ||
-      (offset % unit === 0 && length % unit === 0 && address % Math.min(unit, PAGE_BYTES) === 0)
-    ) {
+    if (unit === undefined) {
+      if (this.#transferAtOnce(isWrite, offset, length, address)) done.complete(0);
+      else this.#queue.transfer(isWrite, offset, length, address, done);
+    } else if (offset % unit === 0 && length % unit === 0 && address % Math.min(unit, PAGE_BYTES) === 0) {
       this.#queue.transfer(isWrite, offset, length, address, done);
     } else {
       completeWith((isWrite ? writeUnaligned : readUnaligned)(this, unit, { offset, length }, address), done);
