@@ -11,6 +11,7 @@ usage: ceph-cluster.sh COMMAND [DIR]        DIR defaults to .work/ceph
   start-osd   start it again (needs CEPH_STORE=bluestore, since memstore keeps nothing)
 CEPH_STORE=memstore (the default) holds data in memory; bluestore keeps it in DIR.
 CEPH_MANAGER=1 also runs a manager, which `ceph df` and pool quotas need.
+CEPH_ONE_THREAD=1 runs the OSD's operations one at a time.
 TEXT
   exit 2
 }
@@ -66,6 +67,9 @@ osd_objectstore = $store
 # memstore miscounts its bytes under parallel load. Once it is emptied the count can go below zero, and the
 # OSD then takes itself for full and blocks every write. With this, it adds up its objects instead.
 fake_statfs_for_testing = $memory_bytes
+# 0 leaves the choice to Ceph.
+osd_op_num_shards = ${CEPH_ONE_THREAD:-0}
+osd_op_num_threads_per_shard = ${CEPH_ONE_THREAD:-0}
 bluestore_block_size = $((32 << 30))
 # One copy of everything is all that one OSD can hold, and no cause for a warning here.
 osd_pool_default_size = 1

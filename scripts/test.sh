@@ -11,7 +11,8 @@ shellcheck .ci/run scripts/*.sh
 
 cluster=$(mktemp -d -t blockgate-ceph.XXXXXX)
 trap 'bash scripts/ceph-cluster.sh stop "$cluster"; rm -rf "$cluster"' EXIT
-bash scripts/ceph-cluster.sh start "$cluster" >/dev/null
+# memstore can crash when one thread trims a snapshot while another changes the map that it walks.
+CEPH_ONE_THREAD=1 bash scripts/ceph-cluster.sh start "$cluster" >/dev/null
 export BLOCKGATE_TEST_CEPH_CONF=$cluster/ceph.conf
 
 files=("$@")
