@@ -4,6 +4,8 @@ import type { CacheMode, ThreadCache } from './thread-cache.js';
 /** What the thread that opens a device offers it. Commands that only copy offer nothing. */
 export interface OpenContext {
   cache?: { thread: ThreadCache; mode: Exclude<CacheMode, 'off'>; counters?: Float64Array } | undefined;
+  /** A gateway's I/O waits out a stalled cluster, however long that takes. A command's gives up. */
+  waitsForStorage?: boolean | undefined;
   /** The device fails all I/O from now on, as after fencing. Opening the volume again may work. */
   onLost?(error: BlockgateError): void;
 }

@@ -39,7 +39,7 @@ export class HostedVolume {
     const { cacheMode: mode, cacheCounters: counters } = spec;
     const cache = mode === 'off' ? undefined : { thread, mode, counters };
     return Cleanup.onFailure(async (cleanup) => {
-      const source = await openDevice(spec.device, { cache, onLost });
+      const source = await openDevice(spec.device, { cache, onLost, waitsForStorage: true });
       cleanup.add(() => source.close());
       if (!spec.hasOverlay) return new HostedVolume(source, cleanup);
       const overlay = await OverlayDevice.over(source);

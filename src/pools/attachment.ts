@@ -13,7 +13,10 @@ export interface AttachOptions {
 
 /** A volume made ready for opening, such as an activated LV. */
 export interface Attachment {
+  /** It opens the volume that was attached or fails, whatever its name has come to mean. */
   spec: DeviceSpec;
+  /** What `Pool.identify` said of that volume. Absent for a disk that is in no pool. */
+  identity?: string | undefined;
   /** The smallest aligned range that zeroing can free. Absent if zeroing frees nothing. */
   holeBytes?: number | undefined;
   /** Puts things back as they were. Call it after the device is closed. */

@@ -87,6 +87,11 @@ export interface Pool {
   members(need?: 'volumes'): Promise<Member[]>;
   /** Whether `members` would list it, found without listing. */
   has(member: Member): Promise<boolean>;
+  /**
+   * What the name means now: a text that no other volume or snapshot has, and that survives a rename. Undefined if
+   * there is none. A gateway asks at every new connection.
+   */
+  identify?(member: Member): Promise<string | undefined>;
   volumes(): Promise<VolumeInfo[]>;
   info(member: Member): Promise<VolumeInfo>;
   /** Oldest first. */

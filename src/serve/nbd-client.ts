@@ -9,7 +9,6 @@ import { log } from '../../gateway/log.js';
 import { type HandshakeHost, negotiate, type OpenedExport } from '../../gateway/nbd/handshake.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
-import { changeHistory } from '../pools/members.js';
 import { accessOf, findExposed, type Peer, unmapAddress } from './access.js';
 import type { Catalog, Export } from './catalog.js';
 import type { ExportConfig, GatewayConfig } from './gateway-config.js';
@@ -247,7 +246,7 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
       const readOnly = volume.facts.readOnly || accessOf(served.config, this.peer) === 'read';
       if (purpose === 'serve') this.#attach({ served, volume, readOnly });
       return {
-        ...changeHistory(served.plan.source),
+        ...volume.history,
         name: served.name,
         sizeBytes: volume.facts.sizeBytes,
         readOnly,

@@ -3,9 +3,11 @@ import { CACHE_COUNTER_COUNT, CacheCounter } from '../../cache/contracts.js';
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { Fencing } from '../../gateway/devices/rbd/exclusive-lock.js';
 import { ExportStats, sharedCounters } from '../../gateway/export-stats.js';
+import type { ChangeHistory } from '../../gateway/nbd/meta-contexts.js';
 import type { ExportSpec, VolumeFacts } from '../../gateway/workers/hosted-volume.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
 import { attach } from '../attach.js';
+import { changeHistory } from '../pools/members.js';
 import { formatSource } from '../source.js';
 import type { Export, VolumePlan } from './catalog.js';
 
@@ -41,6 +43,10 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
 
   get label(): string {
     return formatSource(this.plan.source);
+  }
+
+  get history(): ChangeHistory {
+    return changeHistory(this.plan.source);
   }
 
   /** Answered writes that are gone if the volume is lost now, and that no flush has reported. */

@@ -41,6 +41,12 @@ export class Volumes {
     return this.#slots.get(plan.key)?.failure;
   }
 
+  /** Whether the volume is not open because another gateway or program has it, and this one waits for that. */
+  isStandingBy(plan: VolumePlan): boolean {
+    const slot = this.#slots.get(plan.key);
+    return plan.ifLocked === 'standby' && slot?.volume === undefined && slot?.failure !== undefined;
+  }
+
   /** Whether opening `plan` would have to wait for the same source to be closed. */
   isOpenOtherwise({ key, source }: VolumePlan): boolean {
     return !this.#slots.get(key)?.volume && this.open.some(({ label }) => label === formatSource(source));

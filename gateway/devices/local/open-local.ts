@@ -18,6 +18,8 @@ import { ThinDevice, type ThinVolume } from './thin-device.js';
 export interface LocalSpec {
   kind: 'local';
   path: string;
+  /** A descriptor that the caller keeps open. With it, that very file is opened, and `path` only names it in messages. */
+  heldFd?: number | undefined;
   readOnly: boolean;
   /** Bypass the kernel's cache, with O_DIRECT. */
   direct?: boolean | undefined;
@@ -45,11 +47,14 @@ function openError(path: string, error: unknown): BlockgateError {
   return systemError(errnoOf(error), `open ${path}`, OPEN_REMEDIES[errnoOf(error)]);
 }
 
+const routeTo = ({ path, heldFd }: LocalSpec) => (heldFd === undefined ? path : `/proc/self/fd/${heldFd}`);
+
 /** Opens the path; undefined if somebody else has the claim that a writer needs. */
-async function tryClaim({ path, readOnly, direct }: LocalSpec, stats: BigIntStats): Promise<number | undefined> {
+async function tryClaim(spec: LocalSpec, stats: BigIntStats): Promise<number | undefined> {
+  const { path, readOnly, direct } = spec;
   const exclusive = stats.isBlockDevice() ? constants.O_EXCL : 0;
   const flags = (readOnly ? constants.O_RDONLY : constants.O_RDWR | exclusive) | (direct ? constants.O_DIRECT : 0);
-  const fd = await promisify(open)(path, flags).catch((error) => {
+  const fd = await promisify(open)(routeTo(spec), flags).catch((error) => {
     if (errnoOf(error) !== Errno.EBUSY) throw openError(path, error);
   });
   if (fd === undefined) return undefined;
@@ -97,7 +102,7 @@ async function describe(spec: LocalSpec, stats: BigIntStats, fd: number) {
   const size = checked(libc.lseek(fd, 0, Seek.END), `find the size of ${path}`);
   if (size > MAX_DEVICE_BYTES) throw new BlockgateError(Errno.EFBIG, `${path} is larger than 2^53 bytes`);
   const sizeBytes = Number(size);
-  const isWritable = await access(path, constants.W_OK).then(
+  const isWritable = await access(routeTo(spec), constants.W_OK).then(
     () => true,
     () => false,
   );
@@ -122,7 +127,9 @@ async function describe(spec: LocalSpec, stats: BigIntStats, fd: number) {
 
 /** Opens a file or block device. A writer must be its only writer, and the host must not be using it. */
 export async function openLocal(spec: LocalSpec): Promise<BlockDevice> {
-  const stats = await stat(spec.path, { bigint: true }).catch((error) => Promise.reject(openError(spec.path, error)));
+  const stats = await stat(routeTo(spec), { bigint: true }).catch((error) =>
+    Promise.reject(openError(spec.path, error)),
+  );
   if (!stats.isFile() && !stats.isBlockDevice()) {
     const remedy = stats.isDirectory() ? 'To name all files of a folder, end it with a slash' : 'Check the path';
     throw new BlockgateError(Errno.EINVAL, `${spec.path} is neither a file nor a block device`, remedy);
