@@ -102,7 +102,7 @@ export class BlockingCalls {
       };
       const dispose = async (late: Result) => discard?.(late);
       const call = this.#admit(
-        () => task(() => call.isOverdue || timer.refresh()),
+        () => task(() => timer.refresh()),
         (result) => settle(() => (call.isOverdue ? dispose(result).catch(() => {}) : resolve(result))),
         (error) => settle(() => reject(error)),
       );
