@@ -10,6 +10,7 @@ export const libc = lazyLibrary('libc.so.6', 'Blockgate needs 64-bit Linux with 
   munmap: bind<[Address, number]>('int munmap(uintptr_t, size_t)'),
   madvise: bind<[Address, number, number]>('int madvise(uintptr_t, size_t, int)'),
   mincore: bind<[Address, number, Address]>('int mincore(uintptr_t, size_t, uintptr_t)'),
+  pageBytes: bind<[]>('int getpagesize()'),
   free: bind<[Address], void>('void free(uintptr_t)'),
   memcpy: bind<[Address, Address, number], void>('void memcpy(uintptr_t, uintptr_t, size_t)'),
   memmove: bind<[Address, Address, number], void>('void memmove(uintptr_t, uintptr_t, size_t)'),

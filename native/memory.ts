@@ -6,7 +6,13 @@ import { checked, libc } from './libc.js';
 export const KIB = 1024;
 export const MIB = 1024 * KIB;
 export const GIB = 1024 * MIB;
+/** The unit of the cache and of buffers, on every host. */
 export const PAGE_BYTES = 4 * KIB;
+/**
+ * The kernel's unit for mapping memory and caching files: 16 or 64 KiB on some arm64 hosts.
+ * Tests get another size by running a process in the environment of `withPageSize` (test/support/other-hosts.js).
+ */
+export const SYSTEM_PAGE_BYTES = libc.pageBytes();
 
 export const Protection = { READ: 1, READ_WRITE: 3 } as const;
 export const MAP_SHARED = 1;
