@@ -3,7 +3,8 @@ import type { Stats } from 'node:fs';
 import { lstat, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import { withDevice } from '../../attach.js';
+import { attach } from '../../attach.js';
+import { useAttachment } from '../../pools/attachment.js';
 import type { DiskSource } from '../../source.js';
 import { copyDevice } from '../copy-device.js';
 import { withProgress } from '../progress.js';
@@ -84,7 +85,8 @@ async function chooseMethod(source: DiskSource, path: string, options: DownloadO
 /** `path` may be "-", for standard output. */
 export async function download(source: DiskSource, path: string, options: DownloadOptions): Promise<DownloadResult> {
   const method = await chooseMethod(source, path, options);
-  return withDevice(source, { readOnly: true }, async (device) => {
+  const attachment = await attach(source, { readOnly: true });
+  return useAttachment(attachment, async (device) => {
     const watch: Job['watch'] = async (totalBytes, work) => {
       const result = await withProgress('downloading', totalBytes, (onProgress) =>
         work({ onProgress, signal: options.signal }),
@@ -93,6 +95,6 @@ export async function download(source: DiskSource, path: string, options: Downlo
       if (source.kind === 'rebuilt') await device.refresh();
       return result;
     };
-    return { sizeBytes: device.sizeBytes, ...(await method({ source, device, watch })) };
+    return { sizeBytes: device.sizeBytes, ...(await method({ source, device, identity: attachment.identity, watch })) };
   });
 }

@@ -9,6 +9,8 @@ import type { TransferOptions } from '../transfer.js';
 export interface Job {
   source: DiskSource;
   device: BlockDevice;
+  /** The identity of the volume that `device` reads, whatever `source` has come to mean. */
+  identity: string | undefined;
   /** Runs a transfer of `totalBytes` with the options that stop it and show its progress. */
   watch<Result>(totalBytes: number, work: (options: TransferOptions) => Promise<Result>): Promise<Result>;
 }
