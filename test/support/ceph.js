@@ -44,19 +44,42 @@ export async function cloneImage(t, parent, snapshot, cloneArgs = []) {
 export const exportImage = (image, options) =>
   rbd(['export', '--no-progress', image, '-'], { ...options, encoding: 'buffer' });
 
-/** A BlueStore cluster for a test that stops or fills it. Pass `{ env }` to whatever should use it. */
-export async function privateCluster(t, { withManager = false } = {}) {
+/**
+ * A BlueStore cluster for a test that stops or fills it. Pass `{ env }` to whatever should use it. With three
+ * `osds` it keeps three copies and works on two. `settings` go into its ceph.conf.
+ */
+export async function privateCluster(t, { withManager = false, osds = 1, settings = {} } = {}) {
   const folder = scratchFolder(t);
-  const control = (action) =>
+  const env = { CEPH_CONF: join(folder, 'ceph.conf') };
+  const control = (action, osdId = 0) =>
     run('bash', [join(ROOT, 'scripts/ceph-cluster.sh'), action, folder], {
-      env: { CEPH_STORE: 'bluestore', CEPH_MANAGER: withManager ? '1' : '' },
+      env: {
+        CEPH_STORE: 'bluestore',
+        CEPH_MANAGER: withManager ? '1' : '',
+        CEPH_OSDS: osds,
+        CEPH_OSD_ID: osdId,
+        CEPH_SETTINGS: Object.entries(settings)
+          .map(([name, value]) => `${name} = ${value}`)
+          .join('\n'),
+      },
     });
   defer(t, () => control('stop'));
   await control('start');
   return {
     folder,
-    env: { CEPH_CONF: join(folder, 'ceph.conf') },
-    stopOsd: () => control('stop-osd'),
-    startOsd: () => control('start-osd'),
+    env,
+    stopOsd: (id) => control('stop-osd', id),
+    killOsd: (id) => control('kill-osd', id),
+    startOsd: (id) => control('start-osd', id),
+    /** It is thawed at the latest when the test `during` ends, ahead of the clean-up of what that has made so far. */
+    freezeOsd(id, during = t) {
+      defer(during, () => control('thaw-osd', id));
+      return control('freeze-osd', id);
+    },
+    thawOsd: (id) => control('thaw-osd', id),
+    /** Resolves to the monitor's view: whether each OSD is up, by its number. */
+    async osdsUp() {
+      return JSON.parse(await ceph(['osd', 'dump', '--format=json'], { env })).osds.map(({ up }) => up === 1);
+    },
   };
 }
