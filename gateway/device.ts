@@ -19,8 +19,8 @@ export const ZeroFlag = {
 export interface Borrower extends MemoryBorrower {
   /** Whether `takeFile` may be called. */
   readonly takesFiles: boolean;
-  /** Lends the whole read, which is in the kernel's cache of `fd`, which stays open as long as the device. */
-  takeFile(fd: number, offset: number, length: number): void;
+  /** Lends the whole read, which is in the kernel's cache of the file that `ticket` stands for in `lentFiles`. */
+  takeFile(ticket: number, offset: number, length: number): void;
 }
 
 /**
@@ -46,9 +46,10 @@ export interface BlockDevice {
 
   /**
    * The parts of the range that may hold data, sorted and apart; all else reads as zeroes.
-   * Answering with the whole range is always safe.
+   * Answering with the whole range is always safe. A caller that has use for only the first `maxRanges` lets the
+   * device stop looking after those, and add one last range that covers all the rest from the next data on.
    */
-  dataRanges(offset: number, length: number): Promise<Range[]>;
+  dataRanges(offset: number, length: number, maxRanges?: number): Promise<Range[]>;
 
   /** A read without a copy. False means that nothing was started, and the caller should `read`. */
   lend(offset: number, length: number, borrower: Borrower): boolean;

@@ -8,13 +8,25 @@ import { dataViewOf, MAP_SHARED, Protection, setUint64LE } from './memory.js';
 
 const SYS_SETUP = 425;
 const SYS_ENTER = 426;
+const SYS_REGISTER = 427;
+const REGISTER_MAX_WORKERS = 19;
 const OFFSET_RINGS = 0;
 const OFFSET_ENTRIES = 0x10000000;
 /** SINGLE_MMAP and RW_CUR_POS: Linux 5.6, which also brought the two opcodes. */
 const NEEDED_FEATURES = 0b1001;
+/** Linux 5.18: a deferred operation looks its file up only when it runs. */
+const FEATURE_LINKED_FILE = 1 << 12;
+const MAX_KERNEL_WORKERS = 1 << 16;
 const SUBMISSION_BYTES = 64;
 const COMPLETION_BYTES = 16;
 const Opcode = { READ: 22, WRITE: 23 } as const;
+const EntryFlag = { HARD_LINK: 8, ASYNC: 16 } as const;
+
+/**
+ * Where an operation starts. `inline`: inside `submit`, for files that then never wait. `deferred`: on a thread of
+ * the kernel. `chained`: there too, but after a chained one right before it, for operations that take one lock anyway.
+ */
+export type Start = 'inline' | 'deferred' | 'chained';
 
 function setUp(depth: number) {
   const block = Block.take(120);
@@ -37,6 +49,16 @@ function setUp(depth: number) {
   return layout;
 }
 
+/** All rings of a thread share its kernel workers, by default so few that one stalled disk can take them all. */
+function liftWorkerLimit(fd: number): boolean {
+  const limits = Block.take(8);
+  limits.view.setUint32(0, MAX_KERNEL_WORKERS, true);
+  limits.view.setUint32(4, 0, true);
+  const result = libc.syscall(SYS_REGISTER, fd, REGISTER_MAX_WORKERS, limits.address, 2, 0, 0);
+  limits.release();
+  return result === 0;
+}
+
 /** The caller keeps at most `depth` operations unreaped, so neither ring can overflow. */
 export class IoUring {
   readonly fd: number;
@@ -46,12 +68,15 @@ export class IoUring {
   readonly #undo: (() => void)[] = [];
   #tail = 0;
   #unsubmitted = 0;
+  /** Where the last entry is, if it is chained and the kernel has not seen it yet. */
+  #chainEndAt = -1;
 
-  /** Undefined where the kernel or a sandbox does not allow io_uring. */
+  /** Undefined where the kernel or a sandbox does not allow io_uring, and before Linux 5.15. */
   static create(depth: number): IoUring | undefined {
     const layout = setUp(depth);
     if (layout.fd < 0) return undefined;
-    if ((layout.features & NEEDED_FEATURES) === NEEDED_FEATURES) return new IoUring(layout);
+    if ((layout.features & NEEDED_FEATURES) === NEEDED_FEATURES && liftWorkerLimit(layout.fd))
+      return new IoUring(layout);
     libc.close(layout.fd);
     return undefined;
   }
@@ -77,10 +102,20 @@ export class IoUring {
     return address;
   }
 
-  prepare(isWrite: boolean, fd: number, offset: number, length: number, address: Address, tag: number): void {
+  /** Older kernels queue the writes to files by a hash of the inode, so one can wait behind another's stalled file. */
+  get keepsFilesApart(): boolean {
+    return (this.#layout.features & FEATURE_LINKED_FILE) !== 0;
+  }
+
+  prepare(isWrite: boolean, start: Start, fd: number, offset: number, length: number, address: Address, tag: number) {
     const entries = this.#entries;
     const at = (this.#tail & (this.#layout.submissionEntries - 1)) * SUBMISSION_BYTES;
     entries.setUint8(at, isWrite ? Opcode.WRITE : Opcode.READ);
+    entries.setUint8(at + 1, start === 'inline' ? 0 : EntryFlag.ASYNC);
+    if (start === 'chained' && this.#chainEndAt >= 0) {
+      entries.setUint8(this.#chainEndAt + 1, EntryFlag.ASYNC | EntryFlag.HARD_LINK);
+    }
+    this.#chainEndAt = start === 'chained' ? at : -1;
     entries.setInt32(at + 4, fd, true);
     setUint64LE(entries, at + 8, offset);
     setUint64LE(entries, at + 16, address);
@@ -92,6 +127,7 @@ export class IoUring {
 
   /** Hands all prepared operations to the kernel. False if it is short of resources: try again soon. */
   submit(): boolean {
+    this.#chainEndAt = -1;
     Atomics.store(this.#rings, this.#layout.submissionTail, this.#tail);
     while (this.#unsubmitted > 0) {
       const taken = orErrno(libc.syscall(SYS_ENTER, this.fd, this.#unsubmitted, 0, 0, 0, 0));

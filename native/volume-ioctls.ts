@@ -1,7 +1,9 @@
 /** What the kernel's device mapper and ZFS say about their block devices. */
-import { open } from 'node:fs/promises';
+import { constants } from 'node:fs';
+import { BlockingCalls } from './blocking-calls.js';
 import { systemError } from './errors.js';
-import { offThreadOrErrno, stringIn } from './ffi.js';
+import { stringIn } from './ffi.js';
+import { HeldFile } from './held-file.js';
 import { libc } from './libc.js';
 
 const DM_CONTROL = '/dev/mapper/control';
@@ -18,10 +20,15 @@ const DmTarget = { BYTES: 40, TYPE: 24 } as const;
 const BLKZNAME = 0x8100127d;
 const ZFS_NAME_BYTES = 256;
 
-async function ioctlOn(path: string, request: number, argument: Buffer): Promise<void> {
-  const file = await open(path, 'r');
-  const result = await offThreadOrErrno(libc.ioctl, file.fd, request, argument).finally(() => file.close());
+async function ioctlOn(subject: string, path: string, request: number, argument: Buffer): Promise<void> {
+  const result = await BlockingCalls.of(subject).promptly(`query ${path}`, () =>
+    HeldFile.with(path, constants.O_RDONLY, (file) => file.syscall(libc.ioctl, request, argument)),
+  );
   if (result < 0) throw systemError(-result, `query ${path}`);
+}
+
+function askMapper(device: string, request: number, argument: Buffer): Promise<void> {
+  return ioctlOn(`the mapped device ${device}`, DM_CONTROL, request, argument);
 }
 
 function mapperRequest(device: string, flags: number): Buffer {
@@ -38,7 +45,7 @@ function mapperRequest(device: string, flags: number): Buffer {
 /** How often the device MAJOR:MINOR is open, in any container and by the kernel itself. */
 export async function mapperOpenCount(device: string): Promise<number> {
   const request = mapperRequest(device, 0);
-  await ioctlOn(DM_CONTROL, DM_DEV_STATUS, request);
+  await askMapper(device, DM_DEV_STATUS, request);
   return request.readInt32LE(DmRequest.OPEN_COUNT);
 }
 
@@ -46,13 +53,13 @@ export async function mapperOpenCount(device: string): Promise<number> {
 export function tellMapperTarget(device: string, message: string): Promise<void> {
   const request = mapperRequest(device, 0);
   request.write(message, DmRequest.BYTES + DM_MESSAGE_AT);
-  return ioctlOn(DM_CONTROL, DM_TARGET_MSG, request);
+  return askMapper(device, DM_TARGET_MSG, request);
 }
 
 /** The type and the parameters of the first target of the device MAJOR:MINOR, as `dmsetup` prints them. */
 export async function mapperTarget(device: string, report: 'table' | 'status'): Promise<string[]> {
   const request = mapperRequest(device, report === 'table' ? DmFlag.STATUS_TABLE : DmFlag.NO_FLUSH);
-  await ioctlOn(DM_CONTROL, DM_TABLE_STATUS, request);
+  await askMapper(device, DM_TABLE_STATUS, request);
   const target = request.subarray(request.readUInt32LE(DmRequest.DATA_START));
   return [stringIn(target.subarray(DmTarget.TYPE)), ...stringIn(target.subarray(DmTarget.BYTES)).trim().split(' ')];
 }
@@ -60,6 +67,6 @@ export async function mapperTarget(device: string, report: 'table' | 'status'): 
 /** The dataset behind a zvol's device. Rejects for any other device. */
 export async function zvolNameOf(path: string): Promise<string> {
   const name = Buffer.alloc(ZFS_NAME_BYTES);
-  await ioctlOn(path, BLKZNAME, name);
+  await ioctlOn(`the device ${path}`, path, BLKZNAME, name);
   return stringIn(name);
 }

@@ -25,7 +25,7 @@ export abstract class BaseDevice implements BlockDevice {
     done.complete(0);
   }
 
-  async dataRanges(offset: number, length: number): Promise<Range[]> {
+  async dataRanges(offset: number, length: number, _maxRanges?: number): Promise<Range[]> {
     return [{ offset, length }];
   }
 
@@ -78,8 +78,8 @@ export class DeviceWrapper implements BlockDevice {
     this.inner.flush(done);
   }
 
-  dataRanges(offset: number, length: number): Promise<Range[]> {
-    return this.inner.dataRanges(offset, length);
+  dataRanges(offset: number, length: number, maxRanges?: number): Promise<Range[]> {
+    return this.inner.dataRanges(offset, length, maxRanges);
   }
 
   lend(offset: number, length: number, borrower: Borrower): boolean {

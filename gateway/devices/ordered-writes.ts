@@ -14,6 +14,8 @@ class Change implements Completion {
   unitsEnd = 0;
   /** How many earlier changes overlap this one and have not finished. */
   blockers = 0;
+  /** Whether a later change covers all its units. Waiting for that one is then enough, which keeps a pile-up linear. */
+  isCovered = false;
   /** Its place among the unfinished changes. */
   index = 0;
   done: Completion | undefined;
@@ -63,10 +65,12 @@ export class OrderedWrites extends DeviceWrapper {
     change.length = length;
     change.addressOrFlags = addressOrFlags;
     change.done = done;
+    change.isCovered = false;
     change.unitsStart = alignDown(offset, this.#unitBytes);
     change.unitsEnd = alignUp(offset + length, this.#unitBytes);
     for (const earlier of this.#unfinished) {
-      if (earlier.unitsStart < change.unitsEnd && change.unitsStart < earlier.unitsEnd) {
+      if (earlier.unitsStart < change.unitsEnd && change.unitsStart < earlier.unitsEnd && !earlier.isCovered) {
+        earlier.isCovered = change.unitsStart <= earlier.unitsStart && earlier.unitsEnd <= change.unitsEnd;
         earlier.followers.push(change);
         change.blockers++;
       }

@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { rm, truncate, writeFile } from 'node:fs/promises';
+import { open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Countdown } from '../../cache/contracts.js';
+import { BlockingCalls } from '../../native/blocking-calls.js';
 import { errnoOf, systemError } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
 import { type BlockDevice, type Borrower, type Completion, type Range, ZeroFlag } from '../device.js';
@@ -12,20 +13,31 @@ import { openLocal } from './local/open-local.js';
 import { ChangedRanges } from './overlay-ranges.js';
 
 /** An empty sparse file without a name, so that not even a crash leaves it behind. */
-async function openScratchFile(sizeBytes: number): Promise<BlockDevice> {
+async function createScratchFile(folder: string, sizeBytes: number): Promise<BlockDevice> {
+  const path = join(folder, `blockgate-overlay-${randomUUID()}`);
+  const file = await open(path, 'wx', 0o600);
+  try {
+    await rm(path);
+    await file.truncate(sizeBytes);
+    return await openLocal({ kind: 'local', path, heldFd: file.fd, readOnly: false, isScratch: true });
+  } finally {
+    await file.close();
+  }
+}
+
+function openScratchFile(sizeBytes: number): Promise<BlockDevice> {
   // Not /tmp, which is often in memory.
   const folder = process.env.TMPDIR || '/var/tmp';
-  const path = join(folder, `blockgate-overlay-${randomUUID()}`);
-  try {
-    await writeFile(path, '', { flag: 'wx', mode: 0o600 });
-    await truncate(path, sizeBytes);
-    return await openLocal({ kind: 'local', path, readOnly: false });
-  } catch (error) {
-    const remedy = `Set TMPDIR to a folder that can hold a sparse file of ${sizeBytes} bytes`;
-    throw systemError(errnoOf(error), `create the overlay in ${folder}`, remedy);
-  } finally {
-    await rm(path, { force: true }).catch(() => {});
-  }
+  const action = `create the overlay in ${folder}`;
+  const remedy = `Set TMPDIR to a folder that can hold a sparse file of ${sizeBytes} bytes`;
+  return BlockingCalls.of(`the folder for overlays, ${folder},`).promptly(
+    action,
+    () =>
+      createScratchFile(folder, sizeBytes).catch((error) =>
+        Promise.reject(systemError(errnoOf(error), action, remedy)),
+      ),
+    { discard: (device) => device.close() },
+  );
 }
 
 /**
@@ -38,6 +50,7 @@ export class OverlayDevice extends BaseDevice {
   readonly #source: BlockDevice;
   readonly #changes: BlockDevice;
   readonly #changed = new ChangedRanges();
+  #changeCount = 0;
 
   /** The source stays the caller's to close, after the overlay. */
   static async over(source: BlockDevice): Promise<OverlayDevice> {
@@ -86,22 +99,44 @@ export class OverlayDevice extends BaseDevice {
   #recording(offset: number, length: number, done: Completion): Completion {
     return {
       complete: (errno) => {
+        this.#changeCount++;
         if (errno === 0) this.#changed.add(offset, length);
         done.complete(errno);
       },
     };
   }
 
-  override async dataRanges(offset: number, length: number): Promise<Range[]> {
-    const unchanged: Range[] = [];
-    for (let at = offset, end = offset + length; at < end; at = this.#changed.runEnd(at)) {
-      if (!this.#changed.has(at)) unchanged.push({ offset: at, length: Math.min(this.#changed.runEnd(at), end) - at });
+  override async dataRanges(offset: number, length: number, maxRanges = Infinity): Promise<Range[]> {
+    const end = offset + length;
+    let ranges: Range[] = [];
+    let at = offset;
+    while (at < end && ranges.length <= maxRanges) {
+      const known = await this.#mapFrom(at, end, maxRanges);
+      ranges = mergeRanges(ranges.concat(known.ranges));
+      at = known.end;
     }
+    return mergeRanges([...ranges, { offset: at, length: end - at }]);
+  }
+
+  /** Maps as far as both layers have really looked. */
+  async #mapFrom(offset: number, wantedEnd: number, maxRanges: number): Promise<{ ranges: Range[]; end: number }> {
+    const changeCount = this.#changeCount;
     const [inSource, inChanges] = await Promise.all([
-      this.#source.dataRanges(offset, length),
-      this.#changes.dataRanges(offset, length),
+      this.#source.dataRanges(offset, wantedEnd - offset, maxRanges),
+      this.#changes.dataRanges(offset, wantedEnd - offset, maxRanges),
     ]);
-    return mergeRanges(unchanged.flatMap((run) => clipRanges(inSource, run.offset, run.length)).concat(inChanges));
+    // A write that has landed meanwhile may be missing from its layer's answer, and must not hide the old data.
+    const isOvertaken = this.#changeCount !== changeCount;
+    const lookedUpTo = (found: Range[]) => (found.length > maxRanges ? (found.at(-1) as Range).offset : wantedEnd);
+    const end = Math.min(lookedUpTo(inSource), lookedUpTo(inChanges));
+    const ranges: Range[] = [];
+    for (let at = offset; at < end; at = this.#changed.runEnd(at)) {
+      const isChanged = this.#changed.has(at);
+      const runBytes = Math.min(this.#changed.runEnd(at), end) - at;
+      if (isChanged) for (const range of clipRanges(inChanges, at, runBytes)) ranges.push(range);
+      if (!isChanged || isOvertaken) for (const range of clipRanges(inSource, at, runBytes)) ranges.push(range);
+    }
+    return { ranges, end };
   }
 
   override prefetch(offset: number, length: number, done: Completion): void {

@@ -38,8 +38,8 @@ export class SliceDevice extends DeviceWrapper {
     this.inner.trim(this.#start + offset, length, done);
   }
 
-  override async dataRanges(offset: number, length: number): Promise<Range[]> {
-    const ranges = await this.inner.dataRanges(this.#start + offset, length);
+  override async dataRanges(offset: number, length: number, maxRanges?: number): Promise<Range[]> {
+    const ranges = await this.inner.dataRanges(this.#start + offset, length, maxRanges);
     return ranges.map((range) => ({ offset: range.offset - this.#start, length: range.length }));
   }
 

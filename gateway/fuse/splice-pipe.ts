@@ -3,7 +3,8 @@ import type { IoVector } from '../../native/io-vector.js';
 import { declareResource } from '../../native/leftovers.js';
 import { CLOEXEC, checked, libc, NONBLOCK } from '../../native/libc.js';
 import { F_SETPIPE_SZ, libcFuse } from '../../native/libc-fuse.js';
-import { KIB, PAGE_BYTES, setUint64LE } from '../../native/memory.js';
+import { KIB, SYSTEM_PAGE_BYTES, setUint64LE } from '../../native/memory.js';
+import { lentFiles } from '../io/lent-files.js';
 import { MAX_IO_BYTES } from './protocol.js';
 
 const SCRATCH_BYTES = 64 * KIB;
@@ -26,17 +27,19 @@ export class SplicePipe {
     const sizeBytes = [2 * MAX_IO_BYTES, MAX_IO_BYTES].find(
       (size) => libc.fcntl(this.#writeFd, F_SETPIPE_SZ, size) > 0,
     );
-    this.maxReadBytes = sizeBytes === undefined ? 0 : sizeBytes - 2 * PAGE_BYTES;
+    this.maxReadBytes = sizeBytes === undefined ? 0 : sizeBytes - 2 * SYSTEM_PAGE_BYTES;
   }
 
-  /** Sends `header` and a range of a file as one message. False if that could not be done. */
-  send(targetFd: number, header: IoVector, fileFd: number, offset: number, length: number): boolean {
+  /** Sends `header` and a range of a lent file as one message. False if that could not be done. */
+  send(targetFd: number, header: IoVector, ticket: number, offset: number, length: number): boolean {
+    const file = lentFiles.get(ticket);
+    if (file === undefined) return false;
     const { splice } = libcFuse();
     const totalBytes = header.totalBytes + length;
     setUint64LE(this.#scratch.view, 0, offset);
     const isSent =
       libc.writev(this.#writeFd, header.address, header.count) === header.totalBytes &&
-      splice(fileFd, this.#scratch.address, this.#writeFd, 0, length, 0) === length &&
+      splice(file.fd, this.#scratch.address, this.#writeFd, 0, length, 0) === length &&
       splice(this.#readFd, 0, targetFd, 0, totalBytes, 0) === totalBytes;
     if (!isSent) while (libc.read(this.#readFd, this.#scratch.address, SCRATCH_BYTES) > 0);
     return isSent;

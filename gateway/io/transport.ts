@@ -1,9 +1,11 @@
 import { Block } from '../../native/arena.js';
+import { Errno, errnoOf } from '../../native/errors.js';
 import { type Address, orErrno } from '../../native/ffi.js';
 import type { IoVector } from '../../native/io-vector.js';
 import { libc } from '../../native/libc.js';
 import { MIB, setUint64LE } from '../../native/memory.js';
 import { FileSendChooser } from './file-send-chooser.js';
+import { type LentFile, lentFiles } from './lent-files.js';
 
 /** A non-blocking byte stream. Calls return a byte count or a negative errno; -EAGAIN means "wait for `fd`". */
 export interface Transport {
@@ -14,8 +16,8 @@ export interface Transport {
   receive(address: Address, length: number): number;
   /** Whatever was not sent must come first in the next call. `hasMore` lets the kernel wait to fill a packet. */
   send(vector: IoVector, hasMore: boolean): number;
-  /** Absent where payload must pass through this process. */
-  sendFile?(fd: number, offset: number, length: number): number;
+  /** Sends from one of `lentFiles`. Absent where payload must pass through this process. */
+  sendFile?(ticket: number, offset: number, length: number): number;
   /** Ends the stream in both directions. The descriptor stays its owner's to close. */
   end(): void;
 }
@@ -30,10 +32,15 @@ const [VECTOR_AT, VECTOR_COUNT_AT, FILE_OFFSET_AT] = [16, 24, 56];
 /** One buffer for all connections, so that it stays in the processor's cache. */
 const COPY_BYTES = MIB;
 const copy = Block.take(COPY_BYTES);
+/** After a pause this long, the kernel may have dropped pages that were lent. */
+const LOAN_FRESH_MS = 100;
 
 export class SocketTransport implements Transport {
   readonly hasBufferedInput = false;
   readonly #chooser = new FileSendChooser();
+  #fileSentAtMs = 0;
+  /** EAGAIN while dropped pages are being read again, and the error if that has failed. */
+  #reloadErrno = 0;
 
   constructor(readonly fd: number) {}
 
@@ -47,10 +54,26 @@ export class SocketTransport implements Transport {
     return orErrno(libc.sendmsg(this.fd, scratch.address, hasMore ? MSG_NOSIGNAL | MSG_MORE : MSG_NOSIGNAL));
   }
 
-  sendFile(fd: number, offset: number, length: number): number {
+  sendFile(ticket: number, offset: number, length: number): number {
+    const file = lentFiles.get(ticket);
+    if (file === undefined) return -Errno.EIO;
+    const nowMs = performance.now();
+    if (this.#reloadErrno === 0 && nowMs - this.#fileSentAtMs > LOAN_FRESH_MS && !file.isCached(offset, length)) {
+      void this.#reload(file, offset, length);
+    }
+    if (this.#reloadErrno !== 0) return -this.#reloadErrno;
+    this.#fileSentAtMs = nowMs;
+    const { fd } = file;
     const result = this.#chooser.shouldCopy ? this.#sendCopy(fd, offset, length) : this.#sendPages(fd, offset, length);
-    if (result > 0) this.#chooser.record(result, performance.now());
+    if (result > 0) this.#chooser.record(result, nowMs);
     return result;
+  }
+
+  /** Sending would wait for the disk, on the loop. The connection asks again in every turn instead. */
+  async #reload(file: LentFile, offset: number, length: number): Promise<void> {
+    this.#reloadErrno = Errno.EAGAIN;
+    this.#reloadErrno = await file.reload(offset, length).then(() => 0, errnoOf);
+    this.#fileSentAtMs = performance.now();
   }
 
   #sendPages(fd: number, offset: number, length: number): number {

@@ -27,11 +27,13 @@ function toExtents(ranges: Range[], offset: number, end: number, inside: number,
 
 /** Asks in growing windows, so that a client that wants one extent does not pay for mapping them all. */
 async function allocation(device: BlockDevice, { offset, length }: Range, limit: number): Promise<Extent[]> {
+  // Each range but the last is followed by a hole, so these many make `limit` extents.
+  const maxRanges = Math.ceil(limit / 2);
   let ranges: Range[] = [];
   let at = offset;
   for (let windowBytes = limit === 1 ? 16 * MIB : 4 * GIB; ; windowBytes *= WINDOW_GROWTH) {
     const askedBytes = Math.min(windowBytes, offset + length - at);
-    ranges = mergeRanges(ranges.concat(await device.dataRanges(at, askedBytes)));
+    ranges = mergeRanges(ranges.concat(await device.dataRanges(at, askedBytes, maxRanges)));
     at += askedBytes;
     const extents = toExtents(ranges, offset, at, 0, Status.HOLE_AND_ZERO);
     if (extents.length > limit || at === offset + length) return extents;

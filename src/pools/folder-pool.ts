@@ -1,49 +1,51 @@
 /** A folder of raw files. By its path, any file or block device is a volume; only plain files are members. */
-import { constants, type Stats } from 'node:fs';
+import { constants } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
+import { withDeadline } from '../../gateway/deadline.js';
+import { openError } from '../../gateway/devices/local/claim.js';
+import { identityOf } from '../../gateway/devices/local/identity.js';
+import { BlockingCalls, PATIENCE_MS, type Patience } from '../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
-import { offThreadOrErrno } from '../../native/ffi.js';
-import { Fallocate, libc } from '../../native/libc.js';
+import { type FileStatus, HeldFile } from '../../native/held-file.js';
+import { O_PATH } from '../../native/libc-files.js';
 import { PAGE_BYTES } from '../../native/memory.js';
 import type { PoolRef, VolumeSource } from '../source.js';
 import { type Attachment, type AttachOptions, useAttachment } from './attachment.js';
+import { createFile, createSharingFile, renameFile, resizeFile } from './file-changes.js';
 import { fullness, type Health, healthFrom } from './health.js';
 import { localUsers } from './local-users.js';
 import type { CreateOptions, Member, Pool, PoolSpace, VolumeInfo } from './pool.js';
 import { alreadyExists, badName, notFound } from './refusals.js';
+import { isTemporary } from './temporary-names.js';
 
 const MAX_NAME_BYTES = 255;
 const STAT_BLOCK_BYTES = 512;
-/** A disk holds other people's data. */
-const NEW_FILE_MODE = 0o600;
+/** A change waits for the filesystem's journal, and so for whatever else is being written. */
+const CHANGE_PATIENCE = { patienceMs: 3 * PATIENCE_MS };
 
-const failureTo = (action: string) => (error: unknown) => Promise.reject(systemError(errnoOf(error), action));
+/** A symbol, so that the source still equals, as JSON, the same file named by its path. */
+const IS_POOL_MEMBER = Symbol('is a pool member');
+
+/** Marks a volume that a client has picked from a pool. Unlike a path that the operator wrote, it is never a link. */
+export function asPoolMember<Named extends Member>(member: Named): Named {
+  return { ...member, [IS_POOL_MEMBER]: true };
+}
+
+const mustBePlain = (member: Member) => IS_POOL_MEMBER in member || isTemporary(member.volume);
+
+interface Found {
+  place: HeldFile;
+  status: FileStatus;
+}
 
 function noSnapshots(): Promise<never> {
   const remedy = 'Keep a copy with `blockgate vol clone`, or use RBD, LVM or ZFS';
   return Promise.reject(new BlockgateError(Errno.ENOTSUP, 'files have no snapshots', remedy));
 }
 
-function fileInfo(name: string, { size, blocks }: Stats): VolumeInfo {
-  return {
-    name,
-    sizeBytes: size,
-    allocatedBytes: blocks * STAT_BLOCK_BYTES,
-    isSparse: true,
-    details: { type: 'file' },
-  };
-}
-
-/** Opens a file or folder for `change`, and makes that durable. */
-async function changeDurably(path: string, flags: string, change?: (file: fs.FileHandle) => Promise<void>) {
-  const file = await fs.open(path, flags, NEW_FILE_MODE);
-  try {
-    await change?.(file);
-    await file.sync();
-  } finally {
-    await file.close();
-  }
+function fileInfo(name: string, sizeBytes: number, allocatedBytes: number): VolumeInfo {
+  return { name, sizeBytes, allocatedBytes, isSparse: true, details: { type: 'file' } };
 }
 
 export class FolderPool implements Pool {
@@ -51,9 +53,22 @@ export class FolderPool implements Pool {
 
   constructor(readonly ref: Extract<PoolRef, { backend: 'dir' }>) {}
 
+  get #calls(): BlockingCalls {
+    return BlockingCalls.of(`the folder ${this.ref.path}`);
+  }
+
+  /** Runs calls of the system, and words their failure. */
+  #ask<Result>(action: string, task: (noteProgress: () => void) => Promise<Result>, patience?: Patience<Result>) {
+    const explain = (error: unknown) =>
+      Promise.reject(error instanceof BlockgateError ? error : systemError(errnoOf(error), action));
+    return this.#calls.promptly(action, (noteProgress) => task(noteProgress).catch(explain), patience);
+  }
+
   async space(): Promise<PoolSpace> {
     const { path } = this.ref;
-    const { bsize, blocks, bfree, bavail } = await fs.statfs(`${path}/`).catch(failureTo(`examine the folder ${path}`));
+    const { bsize, blocks, bfree, bavail } = await this.#calls.share('space', () =>
+      this.#ask(`examine the folder ${path}`, () => fs.statfs(`${path}/`)),
+    );
     return { capacityBytes: blocks * bsize, allocatedBytes: (blocks - bfree) * bsize, availableBytes: bavail * bsize };
   }
 
@@ -79,41 +94,78 @@ export class FolderPool implements Pool {
   /** A link could lead out of the folder, and a hidden file is not meant to be found. */
   async members(): Promise<Member[]> {
     const { path } = this.ref;
-    const entries = await fs.readdir(path, { withFileTypes: true }).catch(failureTo(`list the folder ${path}`));
+    const entries = await this.#calls.share('members', () =>
+      this.#ask(`list the folder ${path}`, () => fs.readdir(path, { withFileTypes: true })),
+    );
     return entries
       .filter((entry) => entry.isFile() && !entry.name.startsWith('.'))
       .map(({ name }) => ({ volume: name }));
   }
 
+  #lstat(volume: string) {
+    const path = this.#pathOf(volume);
+    return this.#ask(`examine ${path}`, () => fs.lstat(path).catch(() => undefined));
+  }
+
   async has({ volume, snapshot }: Member): Promise<boolean> {
-    const stats = await fs.lstat(this.#pathOf(volume)).catch(() => undefined);
+    const stats = await this.#lstat(volume);
     return snapshot === undefined && !volume.startsWith('.') && stats?.isFile() === true;
   }
 
   async volumes(): Promise<VolumeInfo[]> {
     const volumes: VolumeInfo[] = [];
     for (const { volume } of await this.members()) {
-      const stats = await fs.lstat(this.#pathOf(volume)).catch(() => undefined);
-      if (stats !== undefined) volumes.push(fileInfo(volume, stats));
+      const stats = await this.#lstat(volume);
+      if (stats?.isFile()) volumes.push(fileInfo(volume, stats.size, stats.blocks * STAT_BLOCK_BYTES));
     }
     return volumes;
   }
 
-  #stat(volume: string, stat: (path: string) => Promise<Stats> = fs.stat): Promise<Stats> {
-    const path = this.#pathOf(volume);
-    return stat(path).catch((error) => {
-      throw errnoOf(error) === Errno.ENOENT
-        ? notFound(this.ref, { volume })
-        : systemError(errnoOf(error), `examine ${path}`);
-    });
+  /** Takes hold of what the name means now, so that what is checked is what is used. Undefined if it means nothing. */
+  async #find(member: Member): Promise<Found | undefined> {
+    const path = join(this.ref.path, member.volume);
+    const place = await HeldFile.open(path, O_PATH | (mustBePlain(member) ? constants.O_NOFOLLOW : 0)).catch(
+      (error) => {
+        if (errnoOf(error) !== Errno.ENOENT) throw openError(path, error);
+      },
+    );
+    if (place === undefined) return undefined;
+    let found: Found | undefined;
+    try {
+      const status = await place.status();
+      if (status.kind === 'file' || !mustBePlain(member)) found = { place, status };
+      return found;
+    } finally {
+      if (found === undefined) await place.close();
+    }
   }
 
-  async info({ volume, snapshot }: Member): Promise<VolumeInfo> {
+  async #using<Result>(member: Member, use: (found: Found) => Promise<Result>): Promise<Result> {
+    this.checkNames(member);
+    const found = await this.#find(member);
+    if (found === undefined) throw notFound(this.ref, { volume: member.volume });
+    return use(found).finally(() => found.place.close());
+  }
+
+  async identify(member: Member): Promise<string | undefined> {
+    if (member.snapshot !== undefined) return undefined;
+    const identify = async () => {
+      const found = await this.#find(member);
+      return found && identityOf(found.place, found.status).finally(() => found.place.close());
+    };
+    const action = `examine ${join(this.ref.path, member.volume)}`;
+    return this.#calls.share(`identify ${mustBePlain(member)} ${member.volume}`, () => this.#ask(action, identify));
+  }
+
+  async info(member: Member): Promise<VolumeInfo> {
+    const { volume, snapshot } = member;
     if (snapshot !== undefined) return noSnapshots();
-    const stats = await this.#stat(volume);
-    if (stats.isFile()) return fileInfo(volume, stats);
+    const status = await this.#ask(`examine ${this.#pathOf(volume)}`, () =>
+      this.#using(member, async (found) => found.status),
+    );
+    if (status.kind === 'file') return fileInfo(volume, status.sizeBytes, status.allocatedBytes);
     const sizeBytes = await useAttachment(
-      await this.attach({ volume }, { readOnly: true }),
+      await this.attach(member, { readOnly: true }),
       async (device) => device.sizeBytes,
     );
     return { name: volume, sizeBytes, isSparse: false, details: { type: 'block device' } };
@@ -127,73 +179,76 @@ export class FolderPool implements Pool {
     return [];
   }
 
-  async attach({ volume, snapshot }: Member, { readOnly, direct }: AttachOptions): Promise<Attachment> {
-    if (snapshot !== undefined) return noSnapshots();
-    return {
-      spec: { kind: 'local', path: join(this.ref.path, volume), readOnly, direct },
-      holeBytes: PAGE_BYTES,
-      release: async () => {},
+  async attach(member: Member, { readOnly, direct }: AttachOptions): Promise<Attachment> {
+    if (member.snapshot !== undefined) return noSnapshots();
+    const path = join(this.ref.path, member.volume);
+    const hold = async (): Promise<Attachment> => {
+      const found = await this.#find(member);
+      if (found === undefined) throw openError(path, { errno: Errno.ENOENT });
+      const { place, status } = found;
+      const identity = await identityOf(place, status);
+      // Holding a file is proof enough, but holding a device's node is not.
+      const expected = status.kind === 'block device' ? identity : undefined;
+      return {
+        spec: { kind: 'local', path, heldFd: place.fd, identity: expected, readOnly, direct },
+        identity,
+        holeBytes: PAGE_BYTES,
+        // Nothing is lost if a stalled disk lets go only later.
+        release: () => withDeadline(place.close(), PATIENCE_MS, () => new Error()).catch(() => {}),
+      };
     };
+    return this.#ask(`open ${path}`, hold, { discard: (late) => late.release() });
   }
 
-  async create(volume: string, sizeBytes: number, { thick }: CreateOptions): Promise<void> {
-    await changeDurably(this.#pathOf(volume), 'wx', async (file) => {
-      await file.truncate(sizeBytes);
-      const result = thick ? await offThreadOrErrno(libc.fallocate, file.fd, Fallocate.ALLOCATE, 0, sizeBytes) : 0;
-      if (result < 0) throw systemError(-result, 'reserve space');
-    }).catch(failureTo(`create a file of ${sizeBytes} bytes in ${this.ref.path}`));
+  async create(volume: string, sizeBytes: number, { thick = false }: CreateOptions): Promise<void> {
+    const path = this.#pathOf(volume);
+    const action = `create a file of ${sizeBytes} bytes in ${this.ref.path}`;
+    await this.#ask(action, (noteProgress) => createFile(path, sizeBytes, thick, noteProgress), CHANGE_PATIENCE);
   }
 
   /** Shares the origin's blocks, as XFS and btrfs can. */
   async clone(origin: VolumeSource, volume: string): Promise<boolean> {
-    if (origin.pool.backend !== 'dir' || !(await new FolderPool(origin.pool).#stat(origin.volume)).isFile())
-      return false;
-    const path = this.#pathOf(volume);
-    try {
-      await fs.copyFile(
-        join(origin.pool.path, origin.volume),
-        path,
-        constants.COPYFILE_FICLONE_FORCE | constants.COPYFILE_EXCL,
+    if (origin.pool.backend !== 'dir') return false;
+    const [originPool, path] = [new FolderPool(origin.pool), this.#pathOf(volume)];
+    const share = (noteProgress: () => void) =>
+      originPool.#using(
+        origin,
+        async ({ place, status }) => status.kind === 'file' && createSharingFile(place, path, noteProgress),
       );
-    } catch {
-      return false;
-    }
-    await changeDurably(path, 'r', (file) => file.chmod(NEW_FILE_MODE)).catch(failureTo(`write ${path}`));
-    return true;
+    return this.#ask(`write ${path}`, share, CHANGE_PATIENCE);
   }
 
   async rename(volume: string, newName: string): Promise<void> {
-    const [from, to] = [this.#pathOf(volume), this.#pathOf(newName)];
-    // A link never replaces a file. Where the filesystem has no links, looking first is the best there is.
-    const isLinked = await fs.link(from, to).then(
-      () => true,
-      () => false,
-    );
-    if (!isLinked && (await fs.lstat(to).catch(() => undefined))) throw alreadyExists(this.ref, { volume: newName });
-    await (isLinked ? fs.unlink(from) : fs.rename(from, to)).catch(failureTo(`create ${to}`));
-    await changeDurably(this.ref.path, 'r').catch(failureTo(`write the folder ${this.ref.path}`));
+    this.checkNames({ volume });
+    const rename = () => renameFile(this.ref.path, volume, newName);
+    const isRenamed = await this.#ask(`create ${this.#pathOf(newName)}`, rename, CHANGE_PATIENCE);
+    if (!isRenamed) throw alreadyExists(this.ref, { volume: newName });
   }
 
   async resize(volume: string, sizeBytes: number): Promise<void> {
     const path = this.#pathOf(volume);
-    if (!(await this.#stat(volume)).isFile()) {
-      throw new BlockgateError(
-        Errno.ENOTSUP,
-        `${path} is not a file`,
-        'To resize an LV or a zvol, name it as lvm: or zfs:',
-      );
-    }
-    await changeDurably(path, 'r+', (file) => file.truncate(sizeBytes)).catch(failureTo(`resize ${path}`));
+    const resize = (noteProgress: () => void) =>
+      this.#using({ volume }, async ({ place, status }) => {
+        if (status.kind === 'file') return resizeFile(place, sizeBytes, noteProgress);
+        const remedy = 'To resize an LV or a zvol, name it as lvm: or zfs:';
+        throw new BlockgateError(Errno.ENOTSUP, `${path} is not a file`, remedy);
+      });
+    await this.#ask(`resize ${path}`, resize, CHANGE_PATIENCE);
   }
 
+  /** Neither step follows a link, so one that is swapped in between is all that can be lost. */
   async remove({ volume, snapshot }: Member): Promise<void> {
     if (snapshot !== undefined) return noSnapshots();
     const path = this.#pathOf(volume);
-    if (!(await this.#stat(volume, fs.lstat)).isFile()) {
+    const remove = async () => {
+      const stats = await fs.lstat(path).catch((error) => {
+        throw errnoOf(error) === Errno.ENOENT ? notFound(this.ref, { volume }) : error;
+      });
+      if (stats.isFile()) return fs.unlink(path);
       const remedy = 'Name the file itself, or an LV or a zvol as lvm: or zfs:';
       throw new BlockgateError(Errno.ENOTSUP, `${path} is a link or a device, not a plain file`, remedy);
-    }
-    await fs.unlink(path).catch(failureTo(`delete ${path}`));
+    };
+    await this.#ask(`delete ${path}`, remove, CHANGE_PATIENCE);
   }
 
   readonly snapshots = noSnapshots;

@@ -47,14 +47,14 @@ export class ChunkMap {
     return endBit;
   }
 
-  rangesIn(offset: number, length: number): Range[] {
+  rangesIn(offset: number, length: number, maxRanges = Infinity): Range[] {
     if (offset + length > this.#sizeBytes) return [{ offset, length }];
     const unitBytes = this.#unitBytes;
     const window = widenRange({ offset, length }, unitBytes);
     const endBit = (window.offset + window.length) / unitBytes;
     const ranges: Range[] = [];
     for (let bit = this.#find(true, window.offset / unitBytes, endBit); bit < endBit; ) {
-      const runEnd = this.#find(false, bit, endBit);
+      const runEnd = ranges.length < maxRanges ? this.#find(false, bit, endBit) : endBit;
       ranges.push({ offset: bit * unitBytes, length: (runEnd - bit) * unitBytes });
       bit = this.#find(true, runEnd, endBit);
     }

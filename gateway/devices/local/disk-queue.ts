@@ -1,15 +1,17 @@
 import { Errno } from '../../../native/errors.js';
-import { type Address, offThreadOrErrno } from '../../../native/ffi.js';
-import { IoUring } from '../../../native/io-uring.js';
+import type { Address } from '../../../native/ffi.js';
+import type { HeldFile } from '../../../native/held-file.js';
+import { IoUring, type Start } from '../../../native/io-uring.js';
 import { libc } from '../../../native/libc.js';
 import type { Completion } from '../../device.js';
 import { Ready, reactor } from '../../io/reactor.js';
 import { TagTable } from '../../io/tag-table.js';
+import { Lane } from './lane.js';
 
-const RING_DEPTH = 128;
-/** Well below the size of the thread pool, so that a stalled disk leaves threads for the others. */
+const DEPTH = 128;
 const THREAD_DEPTH = 8;
 const SUBMIT_RETRY_MS = 5;
+const STALLED_MS = 250;
 
 interface Transfer {
   isWrite: boolean;
@@ -17,45 +19,67 @@ interface Transfer {
   length: number;
   address: Address;
   done: Completion;
+  isOnRing: boolean;
 }
 
-/** The reads and writes of one descriptor that would block: on io_uring, or on threads where that is forbidden. */
+/** The reads and writes of one descriptor that may block: on io_uring, or on threads where that will not do. */
 export class DiskQueue {
-  readonly #fd: number;
-  readonly #ring = process.env.BLOCKGATE_NO_IO_URING ? undefined : IoUring.create(RING_DEPTH);
+  readonly #file: HeldFile;
+  readonly #ring = process.env.BLOCKGATE_NO_IO_URING ? undefined : IoUring.create(DEPTH);
+  readonly #readStart: Start;
+  readonly #writeStart: Start;
+  readonly #writesOnRing: boolean;
+  readonly #threads = new Lane(THREAD_DEPTH);
   readonly #running = new TagTable<Transfer>();
   readonly #waiting: Transfer[] = [];
   #isSubmitDeferred = false;
+  #progressAtMs = 0;
+  #onIdle: (() => void) | undefined;
 
-  constructor(fd: number) {
-    this.#fd = fd;
+  constructor(file: HeldFile, { isBlockDevice, isDirect }: { isBlockDevice: boolean; isDirect: boolean }) {
+    this.#file = file;
+    // Anything else can wait while it is submitted: for a thaw, for a filesystem's metadata, or for room at the disk.
+    this.#readStart = isBlockDevice && isDirect ? 'inline' : 'deferred';
+    this.#writeStart = isBlockDevice || isDirect ? this.#readStart : 'chained';
+    this.#writesOnRing = this.#ring !== undefined && (isBlockDevice || this.#ring.keepsFilesApart);
     if (this.#ring !== undefined) reactor.watch(this.#ring.fd, Ready.READ, this);
   }
 
+  /** Whether the disk has left all that it was asked unanswered for a while. */
+  get isStalled(): boolean {
+    return this.#running.size > 0 && reactor.nowMs - this.#progressAtMs > STALLED_MS;
+  }
+
   transfer(isWrite: boolean, offset: number, length: number, address: Address, done: Completion): void {
-    const transfer = { isWrite, offset, length, address, done };
-    if (this.#running.size < (this.#ring === undefined ? THREAD_DEPTH : RING_DEPTH)) this.#start(transfer);
+    const isOnRing = isWrite ? this.#writesOnRing : this.#ring !== undefined;
+    const transfer = { isWrite, offset, length, address, done, isOnRing };
+    if (this.#running.size === 0) this.#progressAtMs = reactor.nowMs;
+    if (this.#running.size < DEPTH) this.#start(transfer);
     else this.#waiting.push(transfer);
   }
 
   #start(transfer: Transfer): void {
     const { isWrite, offset, length, address } = transfer;
     const tag = this.#running.add(transfer);
-    if (this.#ring === undefined) {
-      offThreadOrErrno(isWrite ? libc.pwrite : libc.pread, this.#fd, address, length, offset).then(
-        (result) => this.finished(tag, result),
-        () => this.finished(tag, -Errno.ENOMEM),
-      );
+    if (!transfer.isOnRing) {
+      reactor.yieldToNode();
+      this.#threads
+        .run(() => this.#file.syscall(isWrite ? libc.pwrite : libc.pread, address, length, offset))
+        .then(
+          (result) => this.finished(tag, result),
+          () => this.finished(tag, -Errno.ENOMEM),
+        );
       return;
     }
-    this.#ring.prepare(isWrite, this.#fd, offset, length, address, tag);
+    const start = isWrite ? this.#writeStart : this.#readStart;
+    this.#ring?.prepare(isWrite, start, this.#file.fd, offset, length, address, tag);
     if (!this.#isSubmitDeferred) reactor.defer(this);
     this.#isSubmitDeferred = true;
   }
 
   runDeferred(): void {
     this.#isSubmitDeferred = false;
-    if (this.#ring?.submit() === false) setTimeout(() => this.runDeferred(), SUBMIT_RETRY_MS);
+    if (this.#running.size > 0 && this.#ring?.submit() === false) setTimeout(() => this.runDeferred(), SUBMIT_RETRY_MS);
   }
 
   onReady(): void {
@@ -64,6 +88,13 @@ export class DiskQueue {
 
   finished(tag: number, result: number): void {
     const transfer = this.#running.remove(tag);
+    this.#progressAtMs = reactor.nowMs;
+    // The ring gives up like this when a queue is full or it cannot start a thread. A plain call waits instead.
+    if (transfer.isOnRing && (result === -Errno.EAGAIN || result === -Errno.ECANCELED)) {
+      transfer.isOnRing = false;
+      this.#start(transfer);
+      return;
+    }
     if (result === -Errno.EINTR || (result > 0 && result < transfer.length)) {
       const movedBytes = Math.max(result, 0);
       transfer.offset += movedBytes;
@@ -76,9 +107,12 @@ export class DiskQueue {
     if (next !== undefined) this.#start(next);
     // No bytes at all means that the file was cut short from outside. Zeroes would misreport that.
     transfer.done.complete(result > 0 ? 0 : -result || Errno.EIO);
+    if (this.#running.size === 0) this.#onIdle?.();
   }
 
-  close(): void {
+  /** Waits for what is in flight, since the kernel is using its memory. */
+  async close(): Promise<void> {
+    if (this.#running.size > 0) await new Promise<void>((resolve) => (this.#onIdle = resolve));
     if (this.#ring === undefined) return;
     reactor.unwatch(this.#ring.fd);
     this.#ring.close();

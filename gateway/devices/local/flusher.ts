@@ -1,39 +1,29 @@
-import { Errno } from '../../../native/errors.js';
-import { offThreadOrErrno } from '../../../native/ffi.js';
+import { describeErrno, systemError } from '../../../native/errors.js';
+import type { HeldFile } from '../../../native/held-file.js';
 import { libc } from '../../../native/libc.js';
-import type { Completion } from '../../device.js';
+import { log } from '../../log.js';
 
 /** Runs one fdatasync at a time. Flushes that arrive meanwhile share the next. */
 export class Flusher {
-  readonly #fd: number;
-  readonly #onFailure: (errno: number) => void;
-  #waiting: Completion[] = [];
-  #isSyncing = false;
+  readonly #file: HeldFile;
   /** Linux drops the pages that it failed to write and reports that once, so a later success would be a lie. */
   #lastingErrno = 0;
 
-  constructor(fd: number, onFailure: (errno: number) => void) {
-    this.#fd = fd;
-    this.#onFailure = onFailure;
+  constructor(file: HeldFile) {
+    this.#file = file;
   }
 
-  flush(done: Completion): void {
-    this.#waiting.push(done);
-    if (!this.#isSyncing) void this.#syncWhileWanted();
+  flush(): Promise<void> {
+    return this.#file.calls.share('flush', () => this.#sync());
   }
 
-  async #syncWhileWanted(): Promise<void> {
-    this.#isSyncing = true;
-    while (this.#waiting.length > 0) {
-      const covered = this.#waiting;
-      this.#waiting = [];
-      const result = await offThreadOrErrno(libc.fdatasync, this.#fd).catch(() => -Errno.EIO);
-      if (result < 0 && this.#lastingErrno === 0) {
-        this.#lastingErrno = -result;
-        this.#onFailure(-result);
-      }
-      for (const done of covered) done.complete(this.#lastingErrno);
+  async #sync(): Promise<void> {
+    const { name } = this.#file;
+    const result = await this.#file.syscall(libc.fdatasync);
+    if (result < 0 && this.#lastingErrno === 0) {
+      this.#lastingErrno = -result;
+      log.error(`${name} lost writes: ${describeErrno(-result)}. Every flush fails until it is opened again`);
     }
-    this.#isSyncing = false;
+    if (this.#lastingErrno !== 0) throw systemError(this.#lastingErrno, `flush ${name}`);
   }
 }

@@ -1,18 +1,25 @@
-/** What sysfs and procfs say about a block device, by its device number. */
-import { readdir, readFile, realpath } from 'node:fs/promises';
+/** What sysfs and procfs say about a block device, by its number, MAJOR:MINOR. They answer from memory. */
+import { readdir, readFile, realpath, stat } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { listMounts } from '../../mount-table.js';
 
 const textOf = (path: string) => readFile(path, 'utf8').catch(() => '');
 const entriesOf = (path: string) => readdir(path).catch((): string[] => []);
 
-function sysfsFolder(deviceNumber: bigint): string {
-  const major = ((deviceNumber >> 8n) & 0xfffn) | ((deviceNumber >> 32n) & ~0xfffn);
-  const minor = (deviceNumber & 0xffn) | ((deviceNumber >> 12n) & 0xffffff00n);
-  return `/sys/dev/block/${major}:${minor}`;
+const sysfsFolder = (deviceNumber: string) => `/sys/dev/block/${deviceNumber}`;
+
+/**
+ * Tells the devices apart that have had one number. Each gets a new folder in sysfs, and since Linux 5.15 a new
+ * sequence number too when it stays and only its medium changes, as a loop device's does.
+ */
+export async function incarnationOf(deviceNumber: string): Promise<string> {
+  const folder = sysfsFolder(deviceNumber);
+  const stats = await stat(folder, { bigint: true }).catch(() => undefined);
+  const sequence = (await textOf(`${folder}/diskseq`)) || (await textOf(`${folder}/../diskseq`));
+  return `${stats?.ino ?? ''}:${sequence.trim()}`;
 }
 
-export async function hasWriteZeroes(deviceNumber: bigint): Promise<boolean> {
+export async function hasWriteZeroes(deviceNumber: string): Promise<boolean> {
   const folder = sysfsFolder(deviceNumber);
   const limit = 'queue/write_zeroes_max_bytes';
   // A partition has no queue of its own.
@@ -20,7 +27,7 @@ export async function hasWriteZeroes(deviceNumber: bigint): Promise<boolean> {
 }
 
 /** Phrases such as "loop0p1 is mounted on /mnt", for the device and its partitions. */
-export async function describeHolders(deviceNumber: bigint): Promise<string[]> {
+export async function describeHolders(deviceNumber: string): Promise<string[]> {
   const disk = await realpath(sysfsFolder(deviceNumber)).catch(() => undefined);
   if (disk === undefined) return [];
   const partitions = (await entriesOf(disk)).filter((entry) => entry.startsWith(basename(disk)));

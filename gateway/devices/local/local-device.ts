@@ -1,94 +1,129 @@
-import { describeErrno, Errno, systemError } from '../../../native/errors.js';
-import { type Address, offThreadOrErrno, orErrno } from '../../../native/ffi.js';
-import { IoVector } from '../../../native/io-vector.js';
-import { libc, RWF_NOWAIT, Seek } from '../../../native/libc.js';
+import { withBlock } from '../../../native/arena.js';
+import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
+import type { Address } from '../../../native/ffi.js';
+import type { HeldFile } from '../../../native/held-file.js';
+import { libc, Seek } from '../../../native/libc.js';
 import { alignDown, KIB, PAGE_BYTES } from '../../../native/memory.js';
 import { type Borrower, type Completion, MAX_DEVICE_BYTES, type Range, ZeroFlag } from '../../device.js';
-import { completeWith, flushDevice, writeZeroes } from '../../device-io.js';
-import { log } from '../../log.js';
+import { completed, completeWith, writeZeroes } from '../../device-io.js';
+import { lentFiles } from '../../io/lent-files.js';
+import { reactor } from '../../io/reactor.js';
 import { narrowRange } from '../../ranges.js';
 import { BaseDevice } from '../base.js';
+import type { OpenContext } from '../open-context.js';
 import { DiskQueue } from './disk-queue.js';
 import { Flusher } from './flusher.js';
-import { PageCacheProbe } from './page-cache-probe.js';
+import { Lane } from './lane.js';
+import type { PageCache } from './page-cache.js';
 import type { Space } from './space.js';
 import { readUnaligned, writeUnaligned } from './unaligned.js';
+import { WriteGuard, type WriteGuardOptions } from './write-guard.js';
 
 /** Below this, a copy that joins the batch of replies beats a system call of its own. */
 const MIN_LENT_BYTES = 64 * KIB;
+const CHANGES_AT_ONCE = 3;
+const MAPS_AT_ONCE = 2;
 
 export interface OpenedPath {
-  path: string;
-  fd: number;
+  file: HeldFile;
   sizeBytes: number;
   readOnly: boolean;
+  isBlockDevice: boolean;
   /** The alignment that O_DIRECT demands; undefined when I/O goes through the kernel's cache. */
   directUnitBytes: number | undefined;
-  /** Whether `mincore` tells this process the truth about the file. */
-  canProbeCache: boolean;
+  /** Absent where a read on the loop might wait. */
+  pageCache: PageCache | undefined;
+  /** For a writable file. */
+  guarding: Omit<WriteGuardOptions, 'onDeleted'> | undefined;
   space: Space;
-  close(): void;
 }
 
-const vector = new IoVector();
-
-/** A file or block device. It answers at once what the kernel's cache can, and queues the rest. */
+/** A file or block device. It answers at once the reads that the kernel's cache can, and queues all else. */
 export class LocalDevice extends BaseDevice {
   sizeBytes: number;
   override readonly readOnly: boolean;
   readonly #opened: OpenedPath;
+  readonly #context: OpenContext;
   readonly #queue: DiskQueue;
   readonly #flusher: Flusher;
-  readonly #probe: PageCacheProbe | undefined;
-  /** For reads, and for writes. */
-  readonly #knowsNoWait = [true, true];
+  readonly #guard: WriteGuard | undefined;
+  readonly #changes = new Lane(CHANGES_AT_ONCE);
+  readonly #maps = new Lane(MAPS_AT_ONCE);
+  readonly #ticket: number;
+  /** Why all I/O fails: the device is lost, or closed. A lost one is closed while it still has users. */
+  #failure: BlockgateError | undefined;
 
-  constructor(opened: OpenedPath) {
+  constructor(opened: OpenedPath, context: OpenContext) {
     super();
-    const { path, fd, sizeBytes, directUnitBytes } = opened;
+    const { file, isBlockDevice, directUnitBytes, guarding } = opened;
     this.#opened = opened;
-    this.sizeBytes = sizeBytes;
+    this.#context = context;
+    this.sizeBytes = opened.sizeBytes;
     this.readOnly = opened.readOnly;
-    this.#queue = new DiskQueue(fd);
-    this.#flusher = new Flusher(fd, (errno) =>
-      log.error(`${path} lost writes: ${describeErrno(errno)}. Every flush fails until it is opened again`),
-    );
-    if (directUnitBytes === undefined && opened.canProbeCache) this.#probe = PageCacheProbe.create(fd, sizeBytes);
+    this.#queue = new DiskQueue(file, { isBlockDevice, isDirect: directUnitBytes !== undefined });
+    this.#flusher = new Flusher(file);
+    this.#guard = guarding && new WriteGuard(file, { ...guarding, onDeleted: (error) => this.#lose(error) });
+    this.#ticket = lentFiles.add({
+      fd: file.fd,
+      isCached: (offset, length) => this.#pageCache?.has(offset, length) === true,
+      reload: (offset, length) =>
+        withBlock(length, ({ address }) => completed('read', (done) => this.read(offset, length, address, done))),
+    });
+  }
+
+  /** Even a hit can start the kernel's readahead, which would wait for room at a stalled disk. */
+  get #pageCache(): PageCache | undefined {
+    return this.#failure !== undefined || this.#queue.isStalled ? undefined : this.#opened.pageCache;
+  }
+
+  #lose(error: BlockgateError): void {
+    if (this.#failure !== undefined) return;
+    this.#failure = error;
+    this.#context.onLost?.(error);
+  }
+
+  #throwIfFailed(): void {
+    if (this.#failure !== undefined) throw this.#failure;
   }
 
   read(offset: number, length: number, address: Address, done: Completion): void {
-    this.#transfer(false, offset, length, address, done);
+    if (this.#pageCache?.read(offset, length, address)) done.complete(0);
+    else this.#transfer(false, offset, length, address, done);
   }
 
+  /** Never on the loop: on a frozen filesystem even a write with RWF_NOWAIT waits. */
   override write(offset: number, length: number, address: Address, done: Completion): void {
-    this.#transfer(true, offset, length, address, done);
+    const guard = this.#guard;
+    if (guard === undefined || this.#failure !== undefined || guard.admitsAtOnce(offset + length)) {
+      this.#transfer(true, offset, length, address, done);
+      return;
+    }
+    reactor.yieldToNode();
+    guard.admit(offset + length).then(
+      () => this.#transfer(true, offset, length, address, done),
+      (error) => done.complete(errnoOf(error)),
+    );
   }
 
   #transfer(isWrite: boolean, offset: number, length: number, address: Address, done: Completion): void {
-    const unit = this.#opened.directUnitBytes;
-    if (unit === undefined) {
-      if (this.#transferAtOnce(isWrite, offset, length, address)) done.complete(0);
-      else this.#queue.transfer(isWrite, offset, length, address, done);
-    } else if (offset % unit === 0 && length % unit === 0 && address % Math.min(unit, PAGE_BYTES) === 0) {
+    const unit = this.#opened.directUnitBytes ?? 1;
+    if (this.#failure !== undefined) {
+      done.complete(this.#failure.errno);
+    } else if (
+      unit === 1 ||
+      (offset % unit === 0 && length % unit === 0 && address % Math.min(unit, PAGE_BYTES) === 0)
+    ) {
       this.#queue.transfer(isWrite, offset, length, address, done);
     } else {
       completeWith((isWrite ? writeUnaligned : readUnaligned)(this, unit, { offset, length }, address), done);
     }
   }
 
-  /** False if the kernel would have had to wait. A filesystem that cannot tell, as ext4 for writes, is not asked again. */
-  #transferAtOnce(isWrite: boolean, offset: number, length: number, address: Address): boolean {
-    const direction = Number(isWrite);
-    if (!this.#knowsNoWait[direction]) return false;
-    const call = isWrite ? libc.pwritev2 : libc.preadv2;
-    const result = orErrno(call(this.#opened.fd, vector.clear().push(address, length).address, 1, offset, RWF_NOWAIT));
-    if (result === -Errno.EOPNOTSUPP || result === -Errno.EINVAL) this.#knowsNoWait[direction] = false;
-    return result === length;
-  }
-
   override lend(offset: number, length: number, borrower: Borrower): boolean {
-    if (length < MIN_LENT_BYTES || !borrower.takesFiles || !this.#probe?.isCached(offset, length)) return false;
-    borrower.takeFile(this.#opened.fd, offset, length);
+    if (length < MIN_LENT_BYTES || !borrower.takesFiles) return false;
+    const pageCache = this.#pageCache;
+    if (!pageCache?.readsFreely || !pageCache.has(offset, length)) return false;
+    borrower.takeFile(this.#ticket, offset, length);
     borrower.complete(0);
     return true;
   }
@@ -99,11 +134,14 @@ export class LocalDevice extends BaseDevice {
 
   async #zero(range: Range, flags: number): Promise<void> {
     const { space } = this.#opened;
+    const end = range.offset + range.length;
     const middle = narrowRange(range, space.unitBytes);
-    if (middle.length > 0 && (await space.zero(middle, flags))) {
+    this.#throwIfFailed();
+    if (this.#guard?.admitsAtOnce(end) === false) await this.#guard.admit(end);
+    if (middle.length > 0 && (await this.#changes.run(() => space.zero(middle, flags)))) {
       const middleEnd = middle.offset + middle.length;
       await writeZeroes(this, range.offset, middle.offset - range.offset);
-      await writeZeroes(this, middleEnd, range.offset + range.length - middleEnd);
+      await writeZeroes(this, middleEnd, end - middleEnd);
     } else if (flags & ZeroFlag.FAST_ONLY) {
       throw systemError(Errno.ENOTSUP, 'zero faster than by writing');
     } else {
@@ -114,33 +152,57 @@ export class LocalDevice extends BaseDevice {
   override trim(offset: number, length: number, done: Completion): void {
     const { space } = this.#opened;
     const middle = narrowRange({ offset, length }, space.unitBytes);
-    if (middle.length === 0) done.complete(0);
-    else completeWith(space.trim(middle), done);
+    if (middle.length === 0 || this.#failure !== undefined) done.complete(this.#failure?.errno ?? 0);
+    else
+      completeWith(
+        this.#changes.run(() => space.trim(middle)),
+        done,
+      );
   }
 
   override flush(done: Completion): void {
-    if (this.readOnly) done.complete(0);
-    else this.#flusher.flush(done);
+    if (this.readOnly || this.#failure !== undefined) done.complete(this.#failure?.errno ?? 0);
+    else completeWith(this.#flush(), done);
   }
 
-  override dataRanges(offset: number, length: number): Promise<Range[]> {
-    return this.#opened.space.dataRanges({ offset, length });
+  #flush(): Promise<void> {
+    return this.#guard?.aroundFlush(() => this.#flusher.flush()) ?? this.#flusher.flush();
   }
 
-  override async refresh(): Promise<void> {
-    const { fd, path, directUnitBytes } = this.#opened;
-    const end = Number(await offThreadOrErrno(libc.lseek, fd, 0, Seek.END));
-    if (end < 0) throw systemError(-end, `find the size of ${path}`);
+  override async dataRanges(offset: number, length: number, maxRanges = Infinity): Promise<Range[]> {
+    this.#throwIfFailed();
+    return this.#maps.run(() => this.#opened.space.dataRanges({ offset, length }, maxRanges));
+  }
+
+  override refresh(): Promise<void> {
+    return this.#opened.file.calls.share('refresh', () => this.#refresh());
+  }
+
+  async #refresh(): Promise<void> {
+    const { file, isBlockDevice, directUnitBytes, pageCache } = this.#opened;
+    this.#throwIfFailed();
+    await this.#guard?.confirm(0);
+    const end = Number(await file.syscall(libc.lseek, 0, Seek.END));
+    if (end < 0) throw systemError(-end, `find the size of ${file.name}`);
+    if (isBlockDevice && end === 0 && this.sizeBytes > 0) {
+      this.#lose(new BlockgateError(Errno.EIO, `${file.name} was detached while in use`, 'Attach it, and reconnect'));
+    }
+    this.#throwIfFailed();
     this.sizeBytes = alignDown(Math.min(end, MAX_DEVICE_BYTES), directUnitBytes ?? 1);
+    await pageCache?.cover(this.sizeBytes);
   }
 
   override async close(): Promise<void> {
+    const { file, pageCache } = this.#opened;
+    this.#failure ??= new BlockgateError(Errno.EIO, `${file.name} is no longer open`, 'Connect again');
+    lentFiles.remove(this.#ticket);
+    pageCache?.close();
     try {
-      await flushDevice(this);
+      await this.#queue.close();
+      // That a file was deleted matters only if there are writes to lose.
+      if (!this.readOnly) await (this.#guard?.hasUnflushedWrites ? this.#flush() : this.#flusher.flush());
     } finally {
-      this.#probe?.close();
-      this.#queue.close();
-      this.#opened.close();
+      await file.close();
     }
   }
 }

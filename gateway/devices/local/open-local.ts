@@ -1,26 +1,35 @@
-import { type BigIntStats, constants, open } from 'node:fs';
-import { access, stat } from 'node:fs/promises';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { promisify } from 'node:util';
+import { constants } from 'node:fs';
+import { access } from 'node:fs/promises';
+import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
-import { tryLockByte } from '../../../native/file-lock.js';
-import { declareResource } from '../../../native/leftovers.js';
-import { BlockIoctl, checked, libc, Seek } from '../../../native/libc.js';
-import { PAGE_BYTES } from '../../../native/memory.js';
+import { type FileStatus, HeldFile } from '../../../native/held-file.js';
+import { BlockIoctl, libc, Seek } from '../../../native/libc.js';
+import { O_PATH } from '../../../native/libc-files.js';
+import { PAGE_BYTES, SYSTEM_PAGE_BYTES } from '../../../native/memory.js';
+import { Cleanup } from '../../cleanup.js';
 import { type BlockDevice, MAX_DEVICE_BYTES } from '../../device.js';
 import { readBytes } from '../../device-io.js';
+import type { OpenContext } from '../open-context.js';
 import { OrderedWrites } from '../ordered-writes.js';
-import { describeHolders, hasWriteZeroes } from './holders.js';
-import { LocalDevice } from './local-device.js';
+import { claim, openError } from './claim.js';
+import { BLOCK_DEVICE_TRAITS, type FilesystemTraits, traitsOf } from './filesystems.js';
+import { hasWriteZeroes } from './holders.js';
+import { identityOf } from './identity.js';
+import { LocalDevice, type OpenedPath } from './local-device.js';
+import { PageCache } from './page-cache.js';
 import { BlockDeviceSpace, FileSpace } from './space.js';
-import { ThinDevice, type ThinVolume } from './thin-device.js';
+import { deviceTraffic, ThinDevice, type ThinVolume } from './thin-device.js';
 
 export interface LocalSpec {
   kind: 'local';
   path: string;
   /** A descriptor that the caller keeps open. With it, that very file is opened, and `path` only names it in messages. */
   heldFd?: number | undefined;
+  /** What `identityOf` must say of it. Holding a device's node does not keep its number from passing to another. */
+  identity?: string | undefined;
   readOnly: boolean;
+  /** A file that is meant to have no name. */
+  isScratch?: boolean | undefined;
   /** Bypass the kernel's cache, with O_DIRECT. */
   direct?: boolean | undefined;
   /** For a thin block device: discarded, aligned units of this size read as zeroes. */
@@ -28,64 +37,14 @@ export interface LocalSpec {
   thin?: ThinVolume | undefined;
 }
 
-/** Lock bytes beyond any data. Every user shares the first; the one writer owns the second. */
-const IN_USE_BYTE = 2n ** 62n;
-const WRITER_BYTE = IN_USE_BYTE + 1n;
-/** A killed writer keeps its claim until its last write has landed, and udev claims devices briefly. */
-const CLAIM_ATTEMPTS = 10;
-const CLAIM_RETRY_MS = 100;
+const F_GETFL = 3;
+const F_SETFL = 4;
+const SECTOR_BYTES = 512;
 
-const OPEN_REMEDIES: Record<number, string> = {
-  [Errno.ENOENT]: 'Check the path, or create the volume with `blockgate vol create`',
-  [Errno.EACCES]: 'Check its owner and mode, or use --read-only',
-  [Errno.EPERM]: 'Check its owner and attributes, or use --read-only',
-  [Errno.EROFS]: 'Use --read-only',
-  [Errno.EINVAL]: 'Its filesystem may lack O_DIRECT: leave out --direct',
-};
-
-function openError(path: string, error: unknown): BlockgateError {
-  return systemError(errnoOf(error), `open ${path}`, OPEN_REMEDIES[errnoOf(error)]);
-}
-
-const routeTo = ({ path, heldFd }: LocalSpec) => (heldFd === undefined ? path : `/proc/self/fd/${heldFd}`);
-
-/** Opens the path; undefined if somebody else has the claim that a writer needs. */
-async function tryClaim(spec: LocalSpec, stats: BigIntStats): Promise<number | undefined> {
-  const { path, readOnly, direct } = spec;
-  const exclusive = stats.isBlockDevice() ? constants.O_EXCL : 0;
-  const flags = (readOnly ? constants.O_RDONLY : constants.O_RDWR | exclusive) | (direct ? constants.O_DIRECT : 0);
-  const fd = await promisify(open)(routeTo(spec), flags).catch((error) => {
-    if (errnoOf(error) !== Errno.EBUSY) throw openError(path, error);
-  });
-  if (fd === undefined) return undefined;
-  try {
-    tryLockByte(fd, IN_USE_BYTE, 'shared');
-    if (readOnly || tryLockByte(fd, WRITER_BYTE, 'exclusive')) return fd;
-  } catch {
-    // Some network filesystems have no locks. That is no reason not to serve from them.
-    return fd;
-  }
-  libc.close(fd);
-  return undefined;
-}
-
-async function claim(spec: LocalSpec, stats: BigIntStats): Promise<number> {
-  for (let attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
-    const fd = await tryClaim(spec, stats);
-    if (fd !== undefined) return fd;
-    await sleep(CLAIM_RETRY_MS);
-  }
-  const holders = stats.isBlockDevice() ? await describeHolders(stats.rdev) : [];
-  throw new BlockgateError(
-    Errno.EBUSY,
-    `cannot write to ${spec.path}: it is in use (${holders.join(', ') || 'another program or export has claimed it'})`,
-    'Stop that use first, or use --read-only',
-  );
-}
-
-function intIoctl(fd: number, request: number): number {
+async function intIoctl(file: HeldFile, request: number): Promise<number> {
   const value = Buffer.alloc(4);
-  checked(libc.ioctl(fd, request, value), 'query the block device');
+  const result = await file.syscall(libc.ioctl, request, value);
+  if (result < 0) throw systemError(-result, `query ${file.name}`);
   return value.readInt32LE();
 }
 
@@ -97,62 +56,132 @@ function directAlignmentError(path: string): BlockgateError {
   );
 }
 
-async function describe(spec: LocalSpec, stats: BigIntStats, fd: number) {
-  const { path, readOnly, direct, zeroingDiscardBytes } = spec;
-  const size = checked(libc.lseek(fd, 0, Seek.END), `find the size of ${path}`);
-  if (size > MAX_DEVICE_BYTES) throw new BlockgateError(Errno.EFBIG, `${path} is larger than 2^53 bytes`);
-  const sizeBytes = Number(size);
-  const isWritable = await access(routeTo(spec), constants.W_OK).then(
-    () => true,
-    () => false,
-  );
-  const common = {
-    path,
-    fd,
-    sizeBytes,
-    readOnly,
-    canProbeCache: isWritable || Number(stats.uid) === process.geteuid?.(),
-  };
-  if (stats.isFile()) {
-    const unitBytes = sizeBytes % PAGE_BYTES === 0 ? PAGE_BYTES : 512;
-    if (direct && sizeBytes % unitBytes !== 0) throw directAlignmentError(path);
-    return { ...common, directUnitBytes: direct ? unitBytes : undefined, space: new FileSpace(fd) };
-  }
-  if (!readOnly && intIoctl(fd, BlockIoctl.GET_READ_ONLY) !== 0) throw openError(path, { errno: Errno.EROFS });
-  const sectorBytes = intIoctl(fd, BlockIoctl.GET_SECTOR_BYTES);
-  const unitBytes = Math.max(sectorBytes, PAGE_BYTES);
-  const traits = { unitBytes, zeroingDiscardBytes, hasWriteZeroes: await hasWriteZeroes(stats.rdev) };
-  return { ...common, directUnitBytes: direct ? sectorBytes : undefined, space: new BlockDeviceSpace(fd, traits) };
+function replacedError(path: string): BlockgateError {
+  return new BlockgateError(Errno.ESTALE, `${path} was deleted or replaced while it was being opened`, 'Try again');
 }
 
-/** Opens a file or block device. A writer must be its only writer, and the host must not be using it. */
-export async function openLocal(spec: LocalSpec): Promise<BlockDevice> {
-  const stats = await stat(routeTo(spec), { bigint: true }).catch((error) =>
-    Promise.reject(openError(spec.path, error)),
+async function sizeOf(file: HeldFile): Promise<number> {
+  const size = await file.syscall(libc.lseek, 0, Seek.END);
+  if (size < 0) throw systemError(-size, `find the size of ${file.name}`);
+  if (size > MAX_DEVICE_BYTES) throw new BlockgateError(Errno.EFBIG, `${file.name} is larger than 2^53 bytes`);
+  return Number(size);
+}
+
+/**
+ * Recording the time of a read can wait for a filesystem's journal, and only the owner may turn that off.
+ * `mincore` tells the truth only to the owner, and to those who may write.
+ */
+async function mayReadOnLoop(file: HeldFile, isBlockDevice: boolean): Promise<boolean> {
+  const flags = await file.syscall(libc.fcntl, F_GETFL, 0);
+  if (flags >= 0 && (await file.syscall(libc.fcntl, F_SETFL, flags | constants.O_NOATIME)) === 0) return true;
+  return (
+    isBlockDevice &&
+    file.calls.run(() =>
+      access(file.route, constants.W_OK).then(
+        () => true,
+        () => false,
+      ),
+    )
   );
-  if (!stats.isFile() && !stats.isBlockDevice()) {
-    const remedy = stats.isDirectory() ? 'To name all files of a folder, end it with a slash' : 'Check the path';
-    throw new BlockgateError(Errno.EINVAL, `${spec.path} is neither a file nor a block device`, remedy);
-  }
-  const fd = await claim(spec, stats);
-  const undeclare = declareResource({ kind: 'descriptor', fd });
-  const close = () => {
-    undeclare();
-    libc.close(fd);
+}
+
+async function pageCacheOf(file: HeldFile, { readsCache }: FilesystemTraits, isBlockDevice: boolean) {
+  if (readsCache === undefined || !(await mayReadOnLoop(file, isBlockDevice))) return undefined;
+  return new PageCache(file, readsCache === 'freely');
+}
+
+/** A path may lead to a file without links: through /dev/fd, or on a filesystem that does not count them. */
+async function needsName({ path, isScratch }: LocalSpec, { linkCount, inode }: FileStatus): Promise<boolean> {
+  if (isScratch || linkCount > 0) return !isScratch;
+  const named = await HeldFile.with(path, O_PATH, (file) => file.status()).catch(() => undefined);
+  if (named?.inode !== inode) throw replacedError(path);
+  return false;
+}
+
+async function describeFile(spec: LocalSpec, status: FileStatus, file: HeldFile): Promise<OpenedPath> {
+  const { path, readOnly, direct } = spec;
+  const sizeBytes = await sizeOf(file);
+  const unitBytes = sizeBytes % PAGE_BYTES === 0 ? PAGE_BYTES : SECTOR_BYTES;
+  if (direct && sizeBytes % unitBytes !== 0) throw directAlignmentError(path);
+  const traits = traitsOf(await file.filesystemMagic());
+  const { cachesExtent = false, knowsHoles = false } = traits;
+  return {
+    file,
+    sizeBytes,
+    readOnly,
+    isBlockDevice: false,
+    directUnitBytes: direct ? unitBytes : undefined,
+    pageCache: direct ? undefined : await pageCacheOf(file, traits, false),
+    guarding: readOnly ? undefined : { cachesExtent, needsName: await needsName(spec, status) },
+    space: new FileSpace(file, knowsHoles),
   };
-  const opened = await describe(spec, stats, fd).catch((error) => {
-    close();
-    throw error;
-  });
-  const device = new LocalDevice({ ...opened, close });
-  if (opened.directUnitBytes === 512 && stats.isFile()) {
-    await readBytes(device, 0, 512).catch(async (error) => {
-      await device.close();
+}
+
+async function describeBlockDevice(spec: LocalSpec, { device }: FileStatus, file: HeldFile): Promise<OpenedPath> {
+  const { path, readOnly, direct, zeroingDiscardBytes } = spec;
+  if (!readOnly && (await intIoctl(file, BlockIoctl.GET_READ_ONLY)) !== 0)
+    throw openError(path, { errno: Errno.EROFS });
+  const sectorBytes = await intIoctl(file, BlockIoctl.GET_SECTOR_BYTES);
+  const unitBytes = Math.max(sectorBytes, SYSTEM_PAGE_BYTES);
+  return {
+    file,
+    sizeBytes: await sizeOf(file),
+    readOnly,
+    isBlockDevice: true,
+    directUnitBytes: direct ? sectorBytes : undefined,
+    pageCache: direct ? undefined : await pageCacheOf(file, BLOCK_DEVICE_TRAITS, true),
+    guarding: undefined,
+    space: new BlockDeviceSpace(file, { unitBytes, zeroingDiscardBytes, hasWriteZeroes: await hasWriteZeroes(device) }),
+  };
+}
+
+/** Resolves the name once, and opens what it then meant. */
+async function openFile(spec: LocalSpec): Promise<{ file: HeldFile; status: FileStatus }> {
+  const { path, heldFd } = spec;
+  const route = heldFd === undefined ? path : `/proc/self/fd/${heldFd}`;
+  const place = await HeldFile.open(route, O_PATH, { name: path }).catch((error) =>
+    Promise.reject(openError(path, error)),
+  );
+  try {
+    const status = await place.status();
+    if (status.kind !== 'file' && status.kind !== 'block device') {
+      const remedy = status.kind === 'folder' ? 'To name all files of a folder, end it with a slash' : 'Check the path';
+      throw new BlockgateError(Errno.EINVAL, `${path} is neither a file nor a block device`, remedy);
+    }
+    return { file: await claim(place, status, spec), status };
+  } finally {
+    await place.close();
+  }
+}
+
+async function withThinMap(device: BlockDevice, file: HeldFile, { thin, zeroingDiscardBytes }: LocalSpec) {
+  if (thin === undefined) return device;
+  const { writtenBytes } = await deviceTraffic(thin.device).catch(() => ({ writtenBytes: 0 }));
+  return new ThinDevice(device, thin, { file, freesChunks: !!zeroingDiscardBytes, writtenBytes });
+}
+
+async function assemble(spec: LocalSpec, context: OpenContext, cleanup: Cleanup): Promise<BlockDevice> {
+  const { file, status } = await openFile(spec);
+  cleanup.add(() => file.close());
+  if (spec.identity !== undefined && spec.identity !== (await identityOf(file, status))) throw replacedError(spec.path);
+  const opened = await (status.kind === 'file' ? describeFile : describeBlockDevice)(spec, status, file);
+  const device = new LocalDevice(opened, context);
+  cleanup.add(() => device.close());
+  await opened.pageCache?.cover(opened.sizeBytes);
+  if (opened.directUnitBytes === SECTOR_BYTES && status.kind === 'file') {
+    await readBytes(device, 0, SECTOR_BYTES).catch((error) => {
       throw errnoOf(error) === Errno.EINVAL ? directAlignmentError(spec.path) : error;
     });
   }
-  const mapped = spec.thin
-    ? new ThinDevice(device, spec.thin, { fd, freesChunks: !!spec.zeroingDiscardBytes })
-    : device;
-  return spec.readOnly ? mapped : new OrderedWrites(mapped, Math.max(opened.space.unitBytes, PAGE_BYTES));
+  const mapped = await withThinMap(device, file, spec);
+  return spec.readOnly ? mapped : new OrderedWrites(mapped, Math.max(opened.space.unitBytes, SYSTEM_PAGE_BYTES));
+}
+
+/** Opens a file or block device. A writer must be its only writer, and the host must not be using it. */
+export function openLocal(spec: LocalSpec, context: OpenContext = {}): Promise<BlockDevice> {
+  return BlockingCalls.of(`the disk behind ${spec.path}`).promptly(
+    `open ${spec.path}`,
+    () => Cleanup.onFailure((cleanup) => assemble(spec, context, cleanup)),
+    { discard: (device) => device.close() },
+  );
 }

@@ -1,6 +1,7 @@
 /** Holes, discard and zeroing, by the means that a file or a block device really has. */
+import { release } from 'node:os';
 import { Errno, systemError } from '../../../native/errors.js';
-import { offThreadOrErrno } from '../../../native/ffi.js';
+import type { HeldFile } from '../../../native/held-file.js';
 import { BlockIoctl, Fallocate, libc, Seek } from '../../../native/libc.js';
 import { type Range, ZeroFlag } from '../../device.js';
 import { narrowRange } from '../../ranges.js';
@@ -11,7 +12,7 @@ export interface Space {
   /** False if the range is unchanged and zeroes must be written. `flags` are `ZeroFlag` bits. */
   zero(range: Range, flags: number): Promise<boolean>;
   trim(range: Range): Promise<void>;
-  dataRanges(range: Range): Promise<Range[]>;
+  dataRanges(range: Range, maxRanges: number): Promise<Range[]>;
 }
 
 const PUNCH = Fallocate.PUNCH_HOLE | Fallocate.KEEP_SIZE;
@@ -23,32 +24,51 @@ function isSupported(result: number, action: string): boolean {
   return true;
 }
 
-async function fallocate(fd: number, mode: number, { offset, length }: Range): Promise<boolean> {
-  return isSupported(await offThreadOrErrno(libc.fallocate, fd, mode, offset, length), `zero at ${offset}`);
+const [KERNEL_MAJOR = 0, KERNEL_MINOR = 0] = release()
+  .split('.', 2)
+  .map((part) => Number.parseInt(part, 10));
+/**
+ * Before Linux 5.16, nothing stops a read or the kernel's readahead from caching old data between the moment that a
+ * range is dropped from the cache and the moment that it is changed on the disk. A second call drops such pages, and
+ * whatever races with that one reads the new contents.
+ */
+const MAY_CACHE_OLD_DATA = KERNEL_MAJOR < 5 || (KERNEL_MAJOR === 5 && KERNEL_MINOR < 16);
+
+async function fallocate(file: HeldFile, mode: number, { offset, length }: Range, repeatMode = mode): Promise<boolean> {
+  const call = async (how: number) =>
+    isSupported(await file.syscall(libc.fallocate, how, offset, length), `zero at ${offset}`);
+  const isDone = await call(mode);
+  if (isDone && MAY_CACHE_OLD_DATA) await call(repeatMode);
+  return isDone;
 }
 
 export class FileSpace implements Space {
   readonly unitBytes = 1;
 
-  constructor(private readonly fd: number) {}
+  constructor(
+    private readonly file: HeldFile,
+    private readonly knowsHoles: boolean,
+  ) {}
 
   async zero(range: Range, flags: number): Promise<boolean> {
     const mayPunch = (flags & ZeroFlag.KEEP_ALLOCATED) === 0;
-    return (mayPunch && (await fallocate(this.fd, PUNCH, range))) || fallocate(this.fd, ZERO_IN_PLACE, range);
+    return (mayPunch && (await fallocate(this.file, PUNCH, range))) || fallocate(this.file, ZERO_IN_PLACE, range);
   }
 
   async trim(range: Range): Promise<void> {
-    await fallocate(this.fd, PUNCH, range);
+    await fallocate(this.file, PUNCH, range);
   }
 
-  async dataRanges({ offset, length }: Range): Promise<Range[]> {
+  async dataRanges({ offset, length }: Range, maxRanges: number): Promise<Range[]> {
+    if (!this.knowsHoles) return [{ offset, length }];
     const end = offset + length;
     const ranges: Range[] = [];
     for (let at = offset; at < end; ) {
       const dataAt = await this.#seek(at, Seek.DATA);
       // "No more data" is also the answer beyond the end of a file that was cut short, and that is no hole.
       if (dataAt >= end || (dataAt === -Errno.ENXIO && (await this.#seek(0, Seek.END)) >= end)) break;
-      const holeAt = dataAt < 0 ? dataAt : await this.#seek(dataAt, Seek.HOLE);
+      if (dataAt < at) return [{ offset, length }];
+      const holeAt = ranges.length < maxRanges ? await this.#seek(dataAt, Seek.HOLE) : end;
       if (holeAt < 0) return [{ offset, length }];
       at = Math.min(Math.max(holeAt, dataAt + 1), end);
       ranges.push({ offset: dataAt, length: at - dataAt });
@@ -57,7 +77,7 @@ export class FileSpace implements Space {
   }
 
   async #seek(offset: number, whence: number): Promise<number> {
-    return Number(await offThreadOrErrno(libc.lseek, this.fd, offset, whence));
+    return Number(await this.file.syscall(libc.lseek, offset, whence));
   }
 }
 
@@ -73,7 +93,7 @@ export class BlockDeviceSpace implements Space {
   readonly unitBytes: number;
 
   constructor(
-    private readonly fd: number,
+    private readonly file: HeldFile,
     private readonly traits: BlockDeviceTraits,
   ) {
     this.unitBytes = traits.unitBytes;
@@ -95,7 +115,7 @@ export class BlockDeviceSpace implements Space {
       return true;
     }
     if (!hasWriteZeroes && (flags & ZeroFlag.FAST_ONLY) !== 0) return false;
-    if (!(mayFree && hasWriteZeroes && (await fallocate(this.fd, PUNCH, range)))) await this.#zeroInPlace(range);
+    if (!(mayFree && hasWriteZeroes && (await fallocate(this.file, PUNCH, range)))) await this.#zeroInPlace(range);
     return true;
   }
 
@@ -108,7 +128,9 @@ export class BlockDeviceSpace implements Space {
   }
 
   async #zeroInPlace(range: Range): Promise<void> {
-    if (range.length > 0 && !(await fallocate(this.fd, ZERO_IN_PLACE, range))) {
+    // A device that must be sent its zeroes refuses to punch, but only after the cache was dropped.
+    const repeatMode = this.traits.hasWriteZeroes ? ZERO_IN_PLACE : PUNCH;
+    if (range.length > 0 && !(await fallocate(this.file, ZERO_IN_PLACE, range, repeatMode))) {
       throw systemError(Errno.EIO, `zero at ${range.offset}`);
     }
   }
@@ -117,6 +139,8 @@ export class BlockDeviceSpace implements Space {
     const span = Buffer.alloc(16);
     span.writeBigUInt64LE(BigInt(offset), 0);
     span.writeBigUInt64LE(BigInt(length), 8);
-    return isSupported(await offThreadOrErrno(libc.ioctl, this.fd, BlockIoctl.DISCARD, span), `discard at ${offset}`);
+    const call = async () =>
+      isSupported(await this.file.syscall(libc.ioctl, BlockIoctl.DISCARD, span), `discard at ${offset}`);
+    return (await call()) && (!MAY_CACHE_OLD_DATA || call());
   }
 }

@@ -1,8 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import { type Address, offThreadOrErrno } from '../../../native/ffi.js';
-import { libc } from '../../../native/libc.js';
-import { alignDown, alignUp, PAGE_BYTES } from '../../../native/memory.js';
+import type { Address } from '../../../native/ffi.js';
+import type { HeldFile } from '../../../native/held-file.js';
+import { libc, Seek } from '../../../native/libc.js';
+import { alignDown, alignUp, SYSTEM_PAGE_BYTES } from '../../../native/memory.js';
 import { mapperTarget } from '../../../native/volume-ioctls.js';
 import { type BlockDevice, type Completion, type Range, ZeroFlag } from '../../device.js';
 import { completed, completeWith, flushDevice } from '../../device-io.js';
@@ -24,8 +25,15 @@ export interface ThinMap {
   /** What the pool's metadata had mapped, in a volume of `sizeBytes`. */
   ranges: Range[];
   sizeBytes: number;
-  /** The kernel's count of writes from just before that. Absent if the volume cannot be written. */
+  /** The kernel's count of writes from just before that. Absent if the volume could not be written then. */
   writtenBytes?: number | undefined;
+}
+
+export interface OpenedThin {
+  file: HeldFile;
+  freesChunks: boolean;
+  /** The kernel's count of writes at opening, since even a read-only volume can be made writable later. */
+  writtenBytes: number;
 }
 
 /** What the kernel has counted since the device appeared, whoever did it. */
@@ -41,18 +49,20 @@ export async function deviceTraffic(device: string): Promise<{ readBytes: number
  */
 export class ThinDevice extends DeviceWrapper {
   readonly #volume: Omit<ThinVolume, 'map'>;
-  readonly #fd: number;
+  readonly #file: HeldFile;
   readonly #freesChunks: boolean;
+  readonly #mappedBytes: number;
   #map: ChunkMap | undefined;
   /** The most that the kernel can have counted if nobody else writes. */
   #expectedBytes: number;
 
-  constructor(inner: BlockDevice, { map, ...volume }: ThinVolume, opened: { fd: number; freesChunks: boolean }) {
+  constructor(inner: BlockDevice, { map, ...volume }: ThinVolume, opened: OpenedThin) {
     super(inner);
     this.#volume = volume;
-    this.#expectedBytes = map?.writtenBytes ?? Infinity;
-    this.#fd = opened.fd;
+    this.#expectedBytes = map?.writtenBytes ?? opened.writtenBytes;
+    this.#file = opened.file;
     this.#freesChunks = opened.freesChunks;
+    this.#mappedBytes = Math.min(map?.sizeBytes ?? 0, inner.sizeBytes);
     this.#map = map && new ChunkMap(map.sizeBytes, volume.chunkBytes);
     for (const { offset, length } of map?.ranges ?? []) this.#map?.add(offset, length);
   }
@@ -64,7 +74,7 @@ export class ThinDevice extends DeviceWrapper {
 
   #noteWrite(offset: number, length: number): void {
     this.#map?.add(offset, length);
-    this.#expectedBytes += alignUp(offset + length, PAGE_BYTES) - alignDown(offset, PAGE_BYTES);
+    this.#expectedBytes += alignUp(offset + length, SYSTEM_PAGE_BYTES) - alignDown(offset, SYSTEM_PAGE_BYTES);
   }
 
   override zero(offset: number, length: number, flags: number, done: Completion): void {
@@ -84,7 +94,7 @@ export class ThinDevice extends DeviceWrapper {
 
   /** A pool whose metadata has turned read-only answers every discard with success, and does nothing. */
   async #confirmFreed(range: Range): Promise<void> {
-    const status = await mapperTarget(this.#volume.poolDevice, 'status');
+    const status = await this.#file.calls.share('pool status', () => mapperTarget(this.#volume.poolDevice, 'status'));
     if (!status.includes('rw') && !status.includes('out_of_data_space')) {
       throw new BlockgateError(Errno.EIO, 'the thin pool can no longer change its metadata');
     }
@@ -98,16 +108,18 @@ export class ThinDevice extends DeviceWrapper {
     else this.inner.trim(offset, length, done);
   }
 
-  override async dataRanges(offset: number, length: number): Promise<Range[]> {
-    if (this.#map !== undefined && (await this.#hasOtherWriter().catch(() => true))) this.#map = undefined;
-    return this.#map?.rangesIn(offset, length) ?? [{ offset, length }];
+  override async dataRanges(offset: number, length: number, maxRanges?: number): Promise<Range[]> {
+    const confirm = () => this.#isMapCurrent().catch(() => false);
+    if (this.#map !== undefined && !(await this.#file.calls.share('thin map', confirm))) this.#map = undefined;
+    return this.#map?.rangesIn(offset, length, maxRanges) ?? [{ offset, length }];
   }
 
-  async #hasOtherWriter(): Promise<boolean> {
-    if (this.#expectedBytes === Infinity) return false;
+  async #isMapCurrent(): Promise<boolean> {
     // What waits in the kernel's cache is not counted yet. A writer's own flush keeps a failure for its clients.
     if (!this.readOnly) await flushDevice(this.inner);
-    else if ((await offThreadOrErrno(libc.fdatasync, this.#fd)) < 0) return true;
-    return (await deviceTraffic(this.#volume.device)).writtenBytes > this.#expectedBytes;
+    else if ((await this.#file.syscall(libc.fdatasync)) < 0) return false;
+    // What was cut off is no hole.
+    if ((await this.#file.syscall(libc.lseek, 0, Seek.END)) < this.#mappedBytes) return false;
+    return (await deviceTraffic(this.#volume.device)).writtenBytes <= this.#expectedBytes;
   }
 }

@@ -1,0 +1,79 @@
+/** Opening a file or block device so that other programs know of it, and only one of them writes. */
+import { constants } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
+import { isHeldLockedByAnother, tryLockHeldByte } from '../../../native/file-lock.js';
+import { type FileStatus, HeldFile } from '../../../native/held-file.js';
+import { describeHolders } from './holders.js';
+
+/** Lock bytes beyond any data. Every user shares the first; the one writer owns the second. */
+const IN_USE_BYTE = 2n ** 62n;
+const WRITER_BYTE = IN_USE_BYTE + 1n;
+/** QEMU's image locks: a shared lock on one byte for each thing that a program does, or forbids others to do. */
+const Qemu = { DOES: 100n, FORBIDS: 200n, READ: 0n, WRITE: 1n, RESIZE: 3n } as const;
+/** A reader forbids nothing and is never refused, so that the disk of a running VM can be read. */
+const READER_BYTES = [IN_USE_BYTE, Qemu.DOES + Qemu.READ];
+const WRITER_BYTES = [Qemu.DOES + Qemu.WRITE, Qemu.FORBIDS + Qemu.WRITE, Qemu.FORBIDS + Qemu.RESIZE];
+const RIVAL_BYTES = [
+  Qemu.FORBIDS + Qemu.READ,
+  Qemu.FORBIDS + Qemu.WRITE,
+  Qemu.DOES + Qemu.WRITE,
+  Qemu.DOES + Qemu.RESIZE,
+];
+/** A killed writer keeps its claim until its last write has landed, and udev claims devices briefly. */
+const CLAIM_ATTEMPTS = 10;
+const CLAIM_RETRY_MS = 100;
+const SOMEBODY = 'another program or export has claimed it';
+
+const OPEN_REMEDIES: Record<number, string> = {
+  [Errno.ENOENT]: 'Check the path, or create the volume with `blockgate vol create`',
+  [Errno.EACCES]: 'Check its owner and mode, or use --read-only',
+  [Errno.EPERM]: 'Check its owner and attributes, or use --read-only',
+  [Errno.EROFS]: 'Use --read-only',
+  [Errno.EINVAL]: 'Its filesystem may lack O_DIRECT: leave out --direct',
+};
+
+export function openError(path: string, error: unknown): BlockgateError {
+  return systemError(errnoOf(error), `open ${path}`, OPEN_REMEDIES[errnoOf(error)]);
+}
+
+/** Resolves to who is in the way, if anybody. Some network filesystems have no locks, and are served even so. */
+async function takeLocks(file: HeldFile, readOnly: boolean): Promise<string | undefined> {
+  const lock = (byte: bigint, type: 'shared' | 'exclusive') => tryLockHeldByte(file, byte, type).catch(() => true);
+  for (const byte of READER_BYTES) await lock(byte, 'shared');
+  if (readOnly) return undefined;
+  if (!(await lock(WRITER_BYTE, 'exclusive'))) return SOMEBODY;
+  // Locking comes before looking, as in QEMU, so that of two who start together at least one sees the other.
+  for (const byte of WRITER_BYTES) if (!(await lock(byte, 'shared'))) return SOMEBODY;
+  for (const byte of RIVAL_BYTES) {
+    if (await isHeldLockedByAnother(file, byte).catch(() => false)) return 'QEMU or one of its tools has locked it';
+  }
+  return undefined;
+}
+
+/** Opens what `place` holds on to. A writer must be its only writer, and the host must not be using it. */
+export async function claim(
+  place: HeldFile,
+  { kind, device }: FileStatus,
+  { readOnly, direct }: { readOnly: boolean; direct?: boolean | undefined },
+): Promise<HeldFile> {
+  const { name } = place;
+  const exclusive = kind === 'block device' ? constants.O_EXCL : 0;
+  const flags = (readOnly ? constants.O_RDONLY : constants.O_RDWR | exclusive) | (direct ? constants.O_DIRECT : 0);
+  let rival: string | undefined;
+  for (let attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
+    const file = await HeldFile.open(place.route, flags, { name }).catch((error) => {
+      if (errnoOf(error) !== Errno.EBUSY) throw openError(name, error);
+    });
+    rival = file === undefined ? SOMEBODY : await takeLocks(file, readOnly);
+    if (file !== undefined && rival === undefined) return file;
+    await file?.close();
+    await sleep(CLAIM_RETRY_MS);
+  }
+  const holders = kind === 'block device' ? await describeHolders(device) : [];
+  throw new BlockgateError(
+    Errno.EBUSY,
+    `cannot write to ${name}: it is in use (${holders.join(', ') || rival})`,
+    'Stop that use first, or use --read-only',
+  );
+}

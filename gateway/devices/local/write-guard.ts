@@ -1,0 +1,80 @@
+import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
+import type { FileExtent, HeldFile } from '../../../native/held-file.js';
+import { log } from '../../log.js';
+
+export interface WriteGuardOptions {
+  /** Whether the filesystem tells a file's size without waiting. */
+  cachesExtent: boolean;
+  /** False for a file that is meant to have no name. */
+  needsName: boolean;
+  onDeleted(error: BlockgateError): void;
+}
+
+/**
+ * The kernel takes writes to a file that was deleted, and one beyond the end of a file that was cut short grows it
+ * again, with zeroes where its data was. This looks before each write and after each flush.
+ */
+export class WriteGuard {
+  readonly #file: HeldFile;
+  readonly #options: WriteGuardOptions;
+  /** Where the furthest write ends that came after the last flush began. */
+  #unflushedEnd = 0;
+  #hasReportedCut = false;
+
+  constructor(file: HeldFile, options: WriteGuardOptions) {
+    this.#file = file;
+    this.#options = options;
+  }
+
+  get hasUnflushedWrites(): boolean {
+    return this.#unflushedEnd > 0;
+  }
+
+  /** Whether a write that ends at `end` is known, without waiting, to be in order. If not, ask `admit`. */
+  admitsAtOnce(end: number): boolean {
+    const extent = this.#options.cachesExtent ? this.#file.cachedExtent() : undefined;
+    if (extent === undefined || this.#isDeleted(extent) || extent.sizeBytes < end) return false;
+    this.#unflushedEnd = Math.max(this.#unflushedEnd, end);
+    return true;
+  }
+
+  async admit(end: number): Promise<void> {
+    await this.confirm(end);
+    this.#unflushedEnd = Math.max(this.#unflushedEnd, end);
+  }
+
+  /** Runs `flush`, and rejects unless what it covered is still part of a file with a name. */
+  async aroundFlush(flush: () => Promise<void>): Promise<void> {
+    const coveredEnd = this.#unflushedEnd;
+    this.#unflushedEnd = 0;
+    await flush();
+    await this.confirm(coveredEnd);
+  }
+
+  /** Rejects unless the file still has a name, and reaches `end`. */
+  async confirm(end: number): Promise<void> {
+    const { name, calls } = this.#file;
+    const extent = await calls.share('extent', () => this.#readExtent());
+    if (this.#isDeleted(extent)) {
+      const cause = `${name} was deleted or replaced while it was open for writing`;
+      const error = new BlockgateError(Errno.EIO, cause, 'Clients must reconnect, to the file that now has its name');
+      this.#options.onDeleted(error);
+      throw error;
+    }
+    if (extent.sizeBytes >= end) return;
+    const cause = `${name} was cut to ${extent.sizeBytes} bytes while it was open for writing`;
+    if (!this.#hasReportedCut) log.error(`${cause}. Requests beyond that fail`);
+    this.#hasReportedCut = true;
+    throw new BlockgateError(Errno.EIO, cause);
+  }
+
+  /** NFS answers ESTALE for a file that another host has deleted. */
+  #readExtent(): Promise<FileExtent> {
+    const deleted = { sizeBytes: 0, linkCount: 0 };
+    return this.#file.status().catch((error) => (errnoOf(error) === Errno.ESTALE ? deleted : Promise.reject(error)));
+  }
+
+  #isDeleted({ linkCount }: FileExtent): boolean {
+    return linkCount === 0 && this.#options.needsName;
+  }
+}
