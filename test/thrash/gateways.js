@@ -1,0 +1,96 @@
+/** Starts and ends gateways. One that ends unasked, or whose worker crashes, fails the trial. */
+import assert from 'node:assert/strict';
+import { serveConfig } from '../support/service.js';
+
+const COMMON_SETTINGS = { 'cache-size': '4M', 'idle-timeout': 1 };
+const REPORTED_GATEWAYS = 10;
+const REPORTED_LOG_LINES = 60;
+
+class Gateway {
+  #isEnding = false;
+
+  constructor(trial, label, running, settings) {
+    Object.assign(this, { trial, label, running, settings, socket: running.socket, mountPoint: settings.mount });
+    running.exited.then(
+      (status) => this.#isEnding || trial.fail(new Error(`${label} ended by itself, with ${status}`)),
+    );
+  }
+
+  signal(name) {
+    this.trial.note(`${name} to ${this.label}`);
+    this.running.child.kill(name);
+  }
+
+  async #end(signal) {
+    this.#isEnding = true;
+    this.signal(signal);
+    const status = await this.trial.inTime(`${this.label} to exit`, this.running.exited);
+    assert.doesNotMatch(this.running.log, /has crashed/, `a worker of ${this.label} has crashed`);
+    return status;
+  }
+
+  kill() {
+    return this.#end('SIGKILL');
+  }
+
+  /** One that `wasFenced` may say by its status that it has lost writes. */
+  async stop({ wasFenced = false } = {}) {
+    const status = await this.#end('SIGTERM');
+    assert.ok(status === 0 || (wasFenced && status === 1), `${this.label} exited with ${status}`);
+    this.trial.count('orderly exits');
+  }
+
+  /** A reload may fail while the cluster is stalled, so it is tried until it holds. */
+  async reload(exports) {
+    const { trial, running, settings, label } = this;
+    async function reloads() {
+      const outcome = await running.reload({ ...settings, exports });
+      trial.note(`${label}, with ${Object.keys(exports).length} exports: ${outcome}`);
+      return outcome === 'reloaded';
+    }
+    await trial.until(`${label} to reload`, reloads, 1000);
+  }
+}
+
+export class Gateways {
+  logsAtFailure = '';
+  #all = [];
+
+  constructor(t, { trial, cluster }) {
+    Object.assign(this, { t, trial, cluster });
+    // Whatever waits for a gateway then gets its answer.
+    trial.signal.addEventListener('abort', () => {
+      this.logsAtFailure = this.#logs();
+      for (const { running } of this.#all) running.child.kill('SIGKILL');
+    });
+  }
+
+  /** Gateways that share a `stateFolder` are on one host. A start may fail during a stall, if it says why. */
+  async start(name, { folder, stateFolder, settings: ownSettings, args }) {
+    const { t, trial, cluster } = this;
+    const settings = { ...COMMON_SETTINGS, ...ownSettings };
+    const env = { ...cluster.env, BLOCKGATE_STATE_DIR: stateFolder };
+    const starts = () =>
+      serveConfig(t, folder, settings, { args, env }).catch((error) => {
+        const refusal = /^blockgate: .*/m.exec(error.actual ?? '');
+        if (refusal === null) throw error;
+        trial.note(`a gateway of ${name} did not start: ${refusal[0]}`);
+      });
+    const running = await trial.until(`a gateway of ${name} to start`, starts, 1000);
+    if (trial.signal.aborted) await running.kill('SIGKILL');
+    trial.signal.throwIfAborted();
+    const gateway = new Gateway(trial, `gateway ${this.#all.length + 1} (${name})`, running, settings);
+    this.#all.push(gateway);
+    trial.note(`${gateway.label} is ready`);
+    return gateway;
+  }
+
+  /** The ends of the logs of those that run, and of the last that have ended. */
+  #logs() {
+    const isRecent = ({ running }, index) =>
+      index >= this.#all.length - REPORTED_GATEWAYS || (running.child.exitCode ?? running.child.signalCode) === null;
+    const tailOf = ({ label, running }) =>
+      `--- ${label}\n${running.log.split('\n').slice(-REPORTED_LOG_LINES).join('\n')}`;
+    return this.#all.filter(isRecent).map(tailOf).join('');
+  }
+}
