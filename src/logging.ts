@@ -1,17 +1,23 @@
-import { destination, type Logger, pino } from 'pino';
-import pretty from 'pino-pretty';
+import { type Logger, pino } from 'pino';
+import { prettyFactory } from 'pino-pretty';
 import { type LogLevel, sendLogsTo } from '../gateway/log.js';
-
-const STDERR = 2;
-const MAX_UNWRITTEN_BYTES = 2 ** 20;
+import { printable, printableJson } from '../gateway/printable.js';
+import { queueStandardError, writeStandardError } from './log/standard-error.js';
 
 let logger: Logger | undefined;
 
+function terminalLayout(): (json: string) => string {
+  const pretty = prettyFactory({ ignore: 'pid,hostname', singleLine: true, translateTime: 'SYS:HH:MM:ss' });
+  return (json) => pretty(JSON.parse(json, (_key, value) => (typeof value === 'string' ? printable(value) : value)));
+}
+
 function createLogger(): Logger {
-  // A log that cannot be written, as on a full disk or a closed terminal, is no reason to stop serving.
-  const stream = destination({ fd: STDERR, sync: true, maxLength: MAX_UNWRITTEN_BYTES }).on('error', () => {});
-  const layout = { ignore: 'pid,hostname', singleLine: true, translateTime: 'SYS:HH:MM:ss' };
-  return pino(process.stderr.isTTY ? pretty({ destination: stream, ...layout }) : stream);
+  const layOut = process.stderr.isTTY ? terminalLayout() : printableJson;
+  const created = pino({}, { write: (json) => writeStandardError(layOut(json)) });
+  queueStandardError((lostLines) =>
+    created.error({ lostLines }, `${lostLines} lines of the log were lost, because standard error did not take them`),
+  );
+  return created;
 }
 
 /** Logs to standard error: readable on a terminal, JSON otherwise. A further call changes the level. */
