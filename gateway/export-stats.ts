@@ -1,4 +1,6 @@
 import { addTo } from '../cache/contracts.js';
+import { FAILURE_BOX_BYTES, FailureBox } from './failure-box.js';
+import { PENDING_REQUESTS_BYTES, PendingRequests } from './pending-requests.js';
 
 export const OPERATIONS = ['read', 'write', 'flush', 'trim', 'zero', 'other'] as const;
 export const Operation = { READ: 0, WRITE: 1, FLUSH: 2, TRIM: 3, ZERO: 4, OTHER: 5 } as const;
@@ -25,9 +27,26 @@ export function sharedCounters(count: number): Float64Array {
   return new Float64Array(new SharedArrayBuffer(count * Float64Array.BYTES_PER_ELEMENT));
 }
 
-/** One export's totals in shared memory: its worker adds to them, and the main thread reads them at any time. */
+const TOTALS_COUNT = OPERATIONS.length * ROW_FIELDS;
+const PENDING_AT = TOTALS_COUNT * Float64Array.BYTES_PER_ELEMENT;
+const FAILURES_AT = PENDING_AT + PENDING_REQUESTS_BYTES;
+const REFUSALS_AT = FAILURES_AT + FAILURE_BOX_BYTES;
+const STATS_BYTES = REFUSALS_AT + FAILURE_BOX_BYTES;
+
+/** One export's figures in shared memory: its worker adds to them, and the main thread reads them at any time. */
 export class ExportStats {
-  constructor(readonly counters = sharedCounters(OPERATIONS.length * ROW_FIELDS)) {}
+  readonly pending: PendingRequests;
+  /** What the storage failed to do. */
+  readonly failures: FailureBox;
+  /** What a client should not have asked. They are kept apart, so that they cannot hide a failure. */
+  readonly refusals: FailureBox;
+
+  /** `counters` holds the totals. The rest lies behind them, and travels with them to another thread. */
+  constructor(readonly counters: Float64Array = new Float64Array(new SharedArrayBuffer(STATS_BYTES), 0, TOTALS_COUNT)) {
+    this.pending = new PendingRequests(counters.buffer, PENDING_AT);
+    this.failures = new FailureBox(counters.buffer, FAILURES_AT);
+    this.refusals = new FailureBox(counters.buffer, REFUSALS_AT);
+  }
 
   record(operation: number, bytes: number, errno: number, latencyMs: number): void {
     const { counters } = this;

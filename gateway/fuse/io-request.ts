@@ -1,12 +1,13 @@
 import { constants } from 'node:fs';
 import { Block } from '../../native/arena.js';
-import { Errno, errnoOf } from '../../native/errors.js';
+import { describeErrno, Errno, errnoOf } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
 import { getUint64LE, KIB } from '../../native/memory.js';
 import type { Borrower, Lender } from '../device.js';
 import { Operation } from '../export-stats.js';
 import type { Receiver } from '../io/pacer.js';
 import { reactor } from '../io/reactor.js';
+import { NO_COHORT } from '../pending-requests.js';
 import { ReadPieces } from '../read-pieces.js';
 import type { KernelLink, RequestId } from './kernel-link.js';
 import type { OpenFile } from './open-file.js';
@@ -33,6 +34,7 @@ export class IoRequest implements RequestId, Borrower {
   #length = 0;
   #needsFlush = false;
   #arrivedAtMs = 0;
+  #cohort = NO_COHORT;
   /** The data of a write, or the target of a read that nothing was lent for. */
   #block: Block | undefined;
   readonly #pieces = new ReadPieces();
@@ -53,6 +55,7 @@ export class IoRequest implements RequestId, Borrower {
     // For a file that bypasses its cache, the kernel leaves O_SYNC and O_DSYNC to the server.
     request.#needsFlush = isWrite && (header.getUint32(RequestField.FLAGS, true) & O_DSYNC) !== 0;
     request.#arrivedAtMs = reactor.nowMs;
+    request.#cohort = file.stats?.pending.begin() ?? NO_COHORT;
     if (isWrite) request.#block = link.takeData(request.#length);
     if (request.#length > file.device.sizeBytes - request.#offset) request.#runClipped();
     else request.#run();
@@ -98,6 +101,8 @@ export class IoRequest implements RequestId, Borrower {
 
   complete(errno: number): void {
     if (errno !== 0) {
+      const range = { offset: this.#offset, length: this.#length };
+      this.#file.stats?.failures.put(this.#isWrite ? 'write' : 'read', range, describeErrno(errno));
       this.#link.replyStatus(this, kernelErrno(errno));
       this.#finish(errno);
     } else if (this.#needsFlush) {
@@ -126,6 +131,7 @@ export class IoRequest implements RequestId, Borrower {
     const file = this.#file;
     reactor.readClock();
     const operation = this.#isWrite ? Operation.WRITE : Operation.READ;
+    file.stats?.pending.end(this.#cohort);
     file.stats?.record(operation, this.#length, errno, reactor.nowMs - this.#arrivedAtMs);
     this.#pieces.release();
     this.#block?.release();

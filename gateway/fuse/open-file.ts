@@ -4,11 +4,12 @@ import { Fallocate, Seek } from '../../native/libc.js';
 import { Cleanup } from '../cleanup.js';
 import { type BlockDevice, ZeroFlag } from '../device.js';
 import { completed, flushDevice } from '../device-io.js';
-import { type ExportStats, Operation } from '../export-stats.js';
+import { type ExportStats, OPERATIONS, Operation } from '../export-stats.js';
 import { reactor } from '../io/reactor.js';
 import { log } from '../log.js';
 import { blockStatus } from '../nbd/block-status.js';
 import { Status } from '../nbd/protocol.js';
+import { NO_COHORT } from '../pending-requests.js';
 import { type FileDevice, type FileHost, openFileDevice } from './file-device.js';
 import type { FileGrant, TreePath } from './file-tree.js';
 
@@ -59,17 +60,26 @@ export class OpenFile {
     this.#onIdle();
   }
 
-  /** Runs `work` as one request. */
-  async request<Result>(operation: number, bytes: number, work: () => Promise<Result>): Promise<Result> {
+  /** Runs `work` as one request. `offset` is for the log. */
+  async request<Result>(
+    operation: number,
+    bytes: number,
+    work: () => Promise<Result>,
+    offset?: number,
+  ): Promise<Result> {
     if (!this.beginRequest()) throw systemError(Errno.EIO, 'use a file whose volume is no longer served');
     const startedAtMs = performance.now();
+    const cohort = this.stats?.pending.begin() ?? NO_COHORT;
     let errno = 0;
     try {
       return await work();
     } catch (error) {
       errno = errnoOf(error);
+      const action = operation === Operation.OTHER ? 'seek' : (OPERATIONS[operation] as string);
+      this.stats?.failures.put(action, offset === undefined ? undefined : { offset, length: bytes }, messageOf(error));
       throw error;
     } finally {
+      this.stats?.pending.end(cohort);
       this.stats?.record(operation, bytes, errno, performance.now() - startedAtMs);
       this.endRequest();
     }
@@ -90,13 +100,14 @@ export class OpenFile {
   async fallocate(mode: number, offset: number, length: number): Promise<void> {
     const kind = mode & ~Fallocate.KEEP_SIZE;
     if (kind !== Fallocate.PUNCH_HOLE && kind !== Fallocate.ZERO_RANGE) throw systemError(Errno.ENOTSUP, 'allocate');
-    await this.request(Operation.ZERO, length, async () => {
+    const zero = async () => {
       const insideBytes = await this.lengthInside(offset, length);
       if (insideBytes < length && mode === kind) throw systemError(Errno.ENOSPC, 'zero beyond the end');
       // A punched hole must read as zeroes, which a trim does not promise.
       const flags = kind === Fallocate.ZERO_RANGE ? ZeroFlag.KEEP_ALLOCATED : 0;
       if (insideBytes > 0) await completed('zero', (done) => this.device.zero(offset, insideBytes, flags, done));
-    });
+    };
+    await this.request(Operation.ZERO, length, zero, offset);
   }
 
   /** lseek(2) with SEEK_DATA or SEEK_HOLE. */

@@ -1,6 +1,8 @@
 /** The server's side of the fixed newstyle handshake. */
+
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { KIB, MIB, PAGE_BYTES } from '../../native/memory.js';
+import { printable } from '../printable.js';
 import { type ChangeHistory, matchContexts, prepareContexts } from './meta-contexts.js';
 import { countedString, decodeString, OptionData, OptionRefusal, uint16, uint32, uint64 } from './option-codec.js';
 import {
@@ -31,6 +33,8 @@ export interface HandshakeHost<Export extends OpenedExport> {
   write(bytes: Buffer): Promise<void>;
   readonly tls: 'off' | 'optional' | 'required';
   startTls(): Promise<void>;
+  /** The client has asked for something before starting the TLS that is required. */
+  onTlsMissing?(): void;
   listExports(): Promise<string[]>;
   /** Rejects with ENOENT for an export that the client may not know of, and ESHUTDOWN while stopping. */
   openExport(name: string, purpose: 'describe' | 'serve'): Promise<Export>;
@@ -88,7 +92,7 @@ class Handshake<Export extends OpenedExport> {
       } catch (error) {
         // EXPORT_NAME has no way to carry an error.
         if (!(error instanceof OptionRefusal) || this.#option === Option.EXPORT_NAME) throw error;
-        await this.#reply(error.replyType, Buffer.from(error.message.slice(0, MAX_STRING_BYTES / 4)));
+        await this.#reply(error.replyType, Buffer.from(printable(error.message).slice(0, MAX_STRING_BYTES / 4)));
       }
     }
   }
@@ -111,6 +115,7 @@ class Handshake<Export extends OpenedExport> {
     const option = this.#option;
     if (option === Option.SET_META_CONTEXT) this.#selection = undefined;
     if (this.host.tls === 'required' && !this.#isEncrypted && option !== Option.STARTTLS) {
+      this.host.onTlsMissing?.();
       throw new OptionRefusal(OptionError.TLS_REQUIRED, 'this server requires TLS');
     }
     if (!KNOWN_OPTIONS.has(option))

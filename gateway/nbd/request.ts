@@ -1,9 +1,10 @@
 import { Block } from '../../native/arena.js';
-import { describeErrno, Errno, errnoOf } from '../../native/errors.js';
+import { describeErrno, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
-import { type BlockDevice, type Borrower, type Lender, ZeroFlag } from '../device.js';
+import { type BlockDevice, type Borrower, type Lender, type Range, ZeroFlag } from '../device.js';
 import { type ExportStats, Operation } from '../export-stats.js';
 import type { EventLoop } from '../io/reactor.js';
+import { NO_COHORT } from '../pending-requests.js';
 import { ReadPieces } from '../read-pieces.js';
 import { blockStatus, type Extent } from './block-status.js';
 import { Command, CommandFlag, MAX_PAYLOAD_BYTES, wireErrno } from './protocol.js';
@@ -68,6 +69,7 @@ export class Request implements RequestHeader, Borrower {
   block: Block | undefined;
   #host!: RequestHost;
   #arrivedAtMs = 0;
+  #cohort = NO_COHORT;
   #needsFlush = false;
   readonly #pieces = new ReadPieces();
 
@@ -93,7 +95,8 @@ export class Request implements RequestHeader, Borrower {
 
   start(): void {
     const rule = RULES[this.command];
-    const { device, session } = this.#host;
+    const { device, session, stats } = this.#host;
+    this.#cohort = stats.pending.begin();
     if (rule === undefined) this.refuse(Errno.EINVAL, `unknown command ${this.command}`);
     else if (!this.#areFlagsLegal(rule)) this.refuse(Errno.EINVAL, `${rule.name} cannot have the flags ${this.flags}`);
     else if (rule.changesData && session.readOnly) this.refuse(Errno.EPERM, 'the export is read-only');
@@ -175,7 +178,7 @@ export class Request implements RequestHeader, Borrower {
         });
       }
     } catch (error) {
-      this.complete(errnoOf(error));
+      this.#fail(errnoOf(error), messageOf(error));
       return;
     }
     replies.blockStatus(this, answers);
@@ -200,7 +203,7 @@ export class Request implements RequestHeader, Borrower {
     const needsFlush = this.#needsFlush;
     this.#needsFlush = false;
     if (errno !== 0) {
-      this.refuse(errno, describeErrno(errno));
+      this.#fail(errno, describeErrno(errno));
     } else if (needsFlush) {
       device.flush(this);
     } else {
@@ -210,7 +213,28 @@ export class Request implements RequestHeader, Borrower {
     }
   }
 
+  /** Answers a request that is at fault itself. */
   refuse(errno: number, reason: string): void {
+    this.#host.stats.refusals.put(this.#action, this.#range, reason);
+    this.#answerWithError(errno, reason);
+  }
+
+  /** Answers a request that the device could not carry out. `cause` is for the log. */
+  #fail(errno: number, cause: string): void {
+    const isDeclined = errno === Errno.ENOTSUP && (this.flags & FAST_ZERO) !== 0;
+    if (!isDeclined) this.#host.stats.failures.put(this.#action, this.#range, cause);
+    this.#answerWithError(errno, describeErrno(errno));
+  }
+
+  get #action(): string {
+    return RULES[this.command]?.name.toLowerCase() ?? 'request';
+  }
+
+  get #range(): Range | undefined {
+    return this.command === Command.FLUSH ? undefined : this;
+  }
+
+  #answerWithError(errno: number, reason: string): void {
     this.#host.replies.fail(this, wireErrno(errno, this.flags), reason);
     this.#finish(errno);
   }
@@ -218,6 +242,8 @@ export class Request implements RequestHeader, Borrower {
   #finish(errno: number): void {
     const { stats, loop } = this.#host;
     const operation = RULES[this.command]?.operation ?? Operation.OTHER;
+    stats.pending.end(this.#cohort);
+    this.#cohort = NO_COHORT;
     loop.readClock();
     // Declining FAST_ZERO is an answer, not a fault.
     const fault = errno === Errno.ENOTSUP ? 0 : errno;
