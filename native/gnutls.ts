@@ -8,7 +8,13 @@ type Session = Address;
 type Credentials = Address;
 type Certificate = Address;
 
-export const TlsResult = { AGAIN: -28, INTERRUPTED: -52, PREMATURE_END: -110 } as const;
+export const TlsResult = {
+  AGAIN: -28,
+  INTERRUPTED: -52,
+  DECRYPTION_FAILED: -24,
+  ILLEGAL_PARAMETER: -55,
+  PREMATURE_END: -110,
+} as const;
 export const TlsAuth = { CERTIFICATE: 1, PSK: 4 } as const;
 /** SERVER, NONBLOCK, NO_SIGNAL and NO_TICKETS. */
 export const TLS_SERVER_FLAGS = 1 | (1 << 3) | (1 << 6) | (1 << 10);
@@ -56,7 +62,12 @@ export const gnutls = lazyLibrary('libgnutls.so.30', REMEDY, (bind) => ({
   ),
   createKeys: bind<[Out<Credentials>]>('int gnutls_psk_allocate_server_credentials(_Out_ uintptr_t *)'),
   freeKeys: bind<[Credentials], void>('void gnutls_psk_free_server_credentials(uintptr_t)'),
-  useKeyFile: bind<[Credentials, string]>('int gnutls_psk_set_server_credentials_file(uintptr_t, str)'),
+  /** The callback is `int (session, const char *user, gnutls_datum_t *key)`. */
+  lookUpKeysWith: bind<[Credentials, Address], void>(
+    'void gnutls_psk_set_server_credentials_function(uintptr_t, uintptr_t)',
+  ),
+  /** From one gnutls_datum_t into another, whose data it allocates. */
+  decodeHex: bind<[Address, Address]>('int gnutls_hex_decode2(uintptr_t, uintptr_t)'),
 
   createClientKey: bind<[Out<Address>]>('int gnutls_psk_allocate_client_credentials(_Out_ uintptr_t *)'),
   freeClientKey: bind<[Address], void>('void gnutls_psk_free_client_credentials(uintptr_t)'),

@@ -20,11 +20,18 @@ export function tlsResult(result: number, action: string, remedy?: string): numb
   );
 }
 
-export async function shakeHands(session: Address, waitFor: (events: number) => Promise<void>): Promise<void> {
+/** `explain` may know better than GnuTLS what a failure means. */
+export async function shakeHands(
+  session: Address,
+  waitFor: (events: number) => Promise<void>,
+  explain?: (result: number) => Error | undefined,
+): Promise<void> {
   const tls = gnutls();
   for (let result = tls.handshake(session); result < 0; result = tls.handshake(session)) {
     if (result !== TlsResult.AGAIN && tls.isFatal(result)) {
       tls.sendAlertFor(session, result);
+      const explained = explain?.(result);
+      if (explained !== undefined) throw explained;
       tlsResult(result, 'complete the TLS handshake');
     }
     await waitFor(tls.wantsToWrite(session) ? Ready.WRITE : Ready.READ);

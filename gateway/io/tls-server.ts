@@ -1,14 +1,15 @@
 /** The server's side of a TLS handshake, with credentials laid out as QEMU and nbdkit expect them. */
-import { accessSync, existsSync, constants as fileModes, writeSync } from 'node:fs';
+
+import { accessSync, existsSync, constants as fileModes } from 'node:fs';
 import { join } from 'node:path';
 import { Block } from '../../native/arena.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { type Address, type Out, stringIn, viewOf } from '../../native/ffi.js';
 import * as constants from '../../native/gnutls.js';
 import { CertificateFault, gnutls, TlsAlert, TlsAuth } from '../../native/gnutls.js';
-import { checked, libc } from '../../native/libc.js';
 import { setUint64LE } from '../../native/memory.js';
 import { shakeHands, tlsPriorities, tlsResult } from './tls-handshake.js';
+import { TlsKeys } from './tls-keys.js';
 
 export interface TlsSettings {
   /** Holds server-cert.pem and server-key.pem, and for checking clients ca-cert.pem and perhaps ca-crl.pem. */
@@ -20,7 +21,6 @@ export interface TlsSettings {
 
 const CLIENT_PURPOSE_OID = '1.3.6.1.5.5.7.3.2';
 const COMMON_NAME_OID = '2.5.4.3';
-const MEMFD_CLOEXEC = 1;
 const FAULT_TEXTS = [
   [CertificateFault.REVOKED, 'is revoked'],
   [CertificateFault.EXPIRED, 'has expired'],
@@ -41,15 +41,14 @@ function checkReadable(path: string): void {
 export class TlsCredentials {
   readonly settings: TlsSettings;
   readonly #certificates: Out<Address> = [0];
-  readonly #keys: Out<Address> = [0];
-  #keyFileFd = -1;
+  readonly keys: TlsKeys | undefined;
   #users = 1;
 
   constructor(settings: TlsSettings) {
     this.settings = settings;
     try {
       if (settings.certificateDirectory !== undefined) this.#loadCertificates(settings.certificateDirectory);
-      if (settings.keys !== undefined) this.#loadKeys(settings.keys);
+      if (settings.keys !== undefined) this.keys = new TlsKeys(settings.keys);
     } catch (error) {
       this.release();
       throw error;
@@ -83,24 +82,16 @@ export class TlsCredentials {
     }
   }
 
-  /** GnuTLS reads its key file at every handshake, so it gets a private copy in memory. */
-  #loadKeys(keys: Map<string, string>): void {
-    this.#keyFileFd = checked(libc.memfdCreate('tls-keys', MEMFD_CLOEXEC), 'hold the TLS keys');
-    writeSync(this.#keyFileFd, [...keys].map(([user, key]) => `${user}:${key}\n`).join(''));
-    tlsResult(gnutls().createKeys(this.#keys), 'set up TLS');
-    tlsResult(gnutls().useKeyFile(this.#keys[0], `/proc/self/fd/${this.#keyFileFd}`), 'load the TLS keys');
-  }
-
   startSession(fd: number): TlsSession {
     const tls = gnutls();
     const out: Out<Address> = [0];
     tlsResult(tls.createSession(out, constants.TLS_SERVER_FLAGS), 'start a TLS session');
     const [session] = out;
     const [certificates] = this.#certificates;
-    const [keys] = this.#keys;
-    tls.setPriorities(session, tlsPriorities(keys !== 0), 0);
+    const { keys } = this;
+    tls.setPriorities(session, tlsPriorities(keys !== undefined), 0);
     if (certificates) tls.setCredentials(session, TlsAuth.CERTIFICATE, certificates);
-    if (keys) tls.setCredentials(session, TlsAuth.PSK, keys);
+    if (keys) tls.setCredentials(session, TlsAuth.PSK, keys.address);
     if (this.settings.verifiesClients) tls.requestCertificate(session, constants.TLS_REQUIRE_CERTIFICATE);
     tls.setDescriptors(session, fd, fd);
     this.#users++;
@@ -129,8 +120,7 @@ export class TlsCredentials {
   release(): void {
     if (--this.#users > 0) return;
     if (this.#certificates[0]) gnutls().freeCertificates(this.#certificates[0]);
-    if (this.#keys[0]) gnutls().freeKeys(this.#keys[0]);
-    if (this.#keyFileFd >= 0) libc.close(this.#keyFileFd);
+    this.keys?.free();
   }
 }
 
@@ -150,7 +140,7 @@ export class TlsSession {
    */
   async negotiate(waitFor: (events: number) => Promise<void>): Promise<string[]> {
     const tls = gnutls();
-    await shakeHands(this.address, waitFor);
+    await shakeHands(this.address, waitFor, (result) => this.credentials.keys?.explain(this.address, result));
     if (tls.authType(this.address) === TlsAuth.PSK) {
       this.#keyUser = tls.keyUser(this.address) ?? '';
       return [this.#keyUser];
@@ -202,6 +192,7 @@ export class TlsSession {
 
   free(): void {
     for (const certificate of this.#chain) gnutls().freeCertificate(certificate);
+    this.credentials.keys?.forget(this.address);
     gnutls().freeSession(this.address);
     this.credentials.release();
   }
