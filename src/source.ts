@@ -1,7 +1,10 @@
 /** The text that names a volume or a pool, and what it means. */
+
 import { basename, dirname, join, resolve } from 'node:path';
 import type { CephOptions } from '../gateway/devices/rbd/ceph-client.js';
 import { BlockgateError, Errno } from '../native/errors.js';
+import { accessErrno } from './paths.js';
+import { warnOfContainer } from './raw-warnings.js';
 import { parseRebuiltSource, type RebuildHints, type RebuiltSource } from './recovery/rebuilt-source.js';
 
 export type PoolRef =
@@ -33,6 +36,8 @@ export interface SourceContext {
   /** Where to look for libvirt's secrets. */
   secretDirectory?: string | undefined;
 }
+
+const WITH_SCHEME = /^(rbd|zfs|lvm|file|rados|objects|libvirt):(.*)$/s;
 
 const FORMS = {
   rbd: 'rbd:POOL[/NAMESPACE]/IMAGE[@SNAP]',
@@ -68,6 +73,20 @@ function parsePath(text: string): Source {
   return { kind: 'volume', pool: { backend: 'dir', path: dirname(path) }, volume: basename(path) };
 }
 
+/** Throws for a text such as `rbd/vm1` that cannot be a path, since `directory` holds no such folder. */
+export async function checkNotMissingPrefix(text: string, directory: string): Promise<void> {
+  const [, top] = /^([^./][^/]*)\//.exec(text) ?? [];
+  if (top === undefined || WITH_SCHEME.test(text)) return;
+  const folder = resolve(directory, top);
+  if ((await accessErrno(folder)) !== Errno.ENOENT) return;
+  const name = text.replace(/^\w+:/, '');
+  throw new BlockgateError(
+    Errno.ENOENT,
+    `"${text}" has no prefix that names a backend, so it is a path, and the folder ${folder} does not exist`,
+    `For Ceph, LVM or ZFS write rbd:${name}, lvm:${name} or zfs:${name}`,
+  );
+}
+
 /** What a name such as `volume@snapshot` means in a pool. Files have no snapshots, so there "@" is a letter. */
 export function memberNamed(pool: PoolRef, name: string): VolumeSource {
   const at = name.indexOf('@');
@@ -81,17 +100,22 @@ export function memberNamed(pool: PoolRef, name: string): VolumeSource {
 }
 
 export async function resolveSource(text: string, context: SourceContext): Promise<Source> {
-  const [, scheme, rest = ''] = /^(rbd|zfs|lvm|file|rados|objects|libvirt):(.*)$/s.exec(text) ?? [];
+  const [, scheme, rest = ''] = WITH_SCHEME.exec(text) ?? [];
   if (scheme === 'rbd' || scheme === 'zfs' || scheme === 'lvm') return parsePooled(scheme, rest, context.ceph);
   if (scheme === 'rados' || scheme === 'objects') return parseRebuiltSource(scheme, rest, context);
   if (scheme === 'libvirt') return (await import('./libvirt/libvirt-source.js')).resolveLibvirtSource(rest, context);
-  return parsePath(scheme === undefined ? text : rest);
+  const source = parsePath(scheme === undefined ? text : rest);
+  await checkNotMissingPrefix(text, '.');
+  return source;
 }
 
 /** Like `resolveSource`, where a pool makes no sense. */
 export async function resolveDisk(text: string, context: SourceContext): Promise<DiskSource> {
   const source = await resolveSource(text, context);
-  if (source.kind !== 'pool') return source;
+  if (source.kind !== 'pool') {
+    await warnOfContainer(source);
+    return source;
+  }
   const remedy = `Name one of its volumes; \`blockgate vol list ${text}\` shows them`;
   throw new BlockgateError(Errno.EINVAL, `${text} is a pool`, remedy);
 }

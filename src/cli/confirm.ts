@@ -1,9 +1,9 @@
 import { createInterface } from 'node:readline';
 import type { Command } from 'commander';
+import { printable } from '../../gateway/printable.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import type { Consent } from '../pools/alter.js';
 import type { Work } from '../pools/work.js';
-import { printable } from './output.js';
 
 export interface YesFlag {
   yes?: boolean;

@@ -1,14 +1,19 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { printable } from '../../gateway/printable.js';
 import { BlockgateError } from '../../native/errors.js';
-import { hasOffThreadCalls } from '../../native/ffi.js';
-import { libc } from '../../native/libc.js';
+import { flushed, writeStandardError } from '../log/standard-error.js';
+import { exit } from './exit.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
+
+/** Makes `text` printable, except for the line ends that `ownLineEnds` matches. */
+const printableLines = (text: string, ownLineEnds: RegExp) => text.split(ownLineEnds).map(printable).join('\n');
 
 const program = new Command('blockgate')
   .description('Exports Ceph RBD images, ZFS zvols, LVM volumes and files over NBD and FUSE.')
   .version(version)
+  .configureOutput({ outputError: (text, write) => write(printableLines(text, /\n(?=$|\(Did you mean )/)) })
   .exitOverride();
 
 /** The files that register each command, in the order of the help. */
@@ -40,8 +45,10 @@ async function run(): Promise<number> {
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode;
     const text =
-      error instanceof BlockgateError ? error.message : `unexpected failure: ${(error as Error).stack ?? error}`;
-    process.stderr.write(`blockgate: ${text}\n`);
+      error instanceof BlockgateError
+        ? printable(error.message)
+        : printableLines(`unexpected failure: ${(error as Error).stack ?? error}`, /\n(?= {4}at )/);
+    writeStandardError(`blockgate: ${text}\n`);
     return 1;
   }
 }
@@ -50,16 +57,12 @@ let outputError: NodeJS.ErrnoException | undefined;
 process.stdout.on('error', (error) => {
   outputError ??= error;
 });
-const flushed = (stream: NodeJS.WriteStream) => new Promise((resolve) => stream.write('', () => setImmediate(resolve)));
 
 let exitCode = await run();
 await flushed(process.stdout);
 // A reader such as `head` may go away, but output that is lost to a full disk is a failure.
 if (exitCode === 0 && outputError !== undefined && outputError.code !== 'EPIPE') {
-  process.stderr.write(`blockgate: cannot write the output: ${outputError.message}\n`);
+  writeStandardError(`blockgate: cannot write the output: ${outputError.message}\n`);
   exitCode = 1;
 }
-await flushed(process.stderr);
-// Node would wait for its thread pool, in which a call to a stalled cluster never returns.
-if (exitCode !== 0 || hasOffThreadCalls()) libc.exitNow(exitCode);
-process.exit(0);
+await exit(exitCode);

@@ -38,6 +38,17 @@ export function withExamples(command: Command, ...examples: string[]): Command {
   return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  blockgate ${example}`).join('\n')}`);
 }
 
+export const SOURCE_FORMS_HELP = `
+Sources:
+  PATH, file:PATH                        a raw file or any block device
+  rbd:POOL[/NAMESPACE]/IMAGE[@SNAP]      an RBD image
+  lvm:VG/LV[@SNAP]                       a logical volume
+  zfs:POOL/PATH[@SNAP]                   a zvol
+  DIR/, rbd:POOL/, lvm:VG/, zfs:POOL/    all volumes of a pool
+  libvirt:POOL.xml[#VOLUME]              the pool that libvirt defines
+  rados:POOL[/NAMESPACE]/PREFIX[@SNAP]   an image rebuilt from its objects
+  objects:DIR/PREFIX                     likewise, from object files`;
+
 export type SourceFlags = SourceOptions;
 export type AccessFlags = Pick<SourceFlags, 'conf' | 'id' | 'keyring' | 'secrets'>;
 

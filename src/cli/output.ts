@@ -1,5 +1,8 @@
 /** What commands print: tables for people, JSON for programs, and remarks on standard error. */
+
 import type { Command } from 'commander';
+import { printable, printableJson } from '../../gateway/printable.js';
+import { writeStandardError } from '../log/standard-error.js';
 import { formatSize } from '../units.js';
 
 export interface JsonFlag {
@@ -17,11 +20,6 @@ export interface Column<Row> {
 
 export function withJsonOption(command: Command): Command {
   return command.option('--json', 'print JSON');
-}
-
-/** Names come from storage that others write to, and must not steer the terminal. */
-export function printable(text: string): string {
-  return text.replace(/\p{Cc}/gu, (control) => `\\x${control.charCodeAt(0).toString(16).padStart(2, '0')}`);
 }
 
 function cellText(cell: Cell): string {
@@ -49,7 +47,7 @@ export function formatTable<Row>(rows: readonly Row[], columns: readonly Column<
 export function formatFields(fields: Record<string, Cell>): string {
   const known = Object.entries(fields).filter(([, value]) => value !== undefined);
   return alignCells(
-    known.map(([label, value]) => [`${label}:`, cellText(value)]),
+    known.map(([label, value]) => [`${printable(label)}:`, cellText(value)]),
     () => false,
   );
 }
@@ -73,10 +71,10 @@ export function announce(text: string): void {
 
 /** Prints `value` as JSON if the flags ask for that, and otherwise what `forPeople` makes. */
 export function report({ json }: JsonFlag, value: unknown, forPeople: () => string): void {
-  print(json ? JSON.stringify(value, undefined, 2) : forPeople());
+  print(json ? printableJson(JSON.stringify(value, undefined, 2)) : forPeople());
 }
 
 /** Tells the user something that is not part of the command's result. */
 export function remark(text: string): void {
-  process.stderr.write(`blockgate: ${printable(text)}\n`);
+  writeStandardError(`blockgate: ${printable(text)}\n`);
 }

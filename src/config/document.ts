@@ -31,6 +31,8 @@ export interface DeclaredExport {
   section: 'exports' | 'pools';
   /** As written, but for a relative path in it, which is made absolute. */
   source: string;
+  /** The source as written, and what a relative path in it starts from. */
+  written: { text: string; directory: string };
   settings: ExportSettings;
   /** The start of a message about it. */
   place: string;
@@ -128,12 +130,13 @@ class Entry {
   }
 }
 
-function readExport(section: DeclaredExport['section'], name: string, entry: Entry): DeclaredExport {
+function readExport(section: DeclaredExport['section'], name: string, entry: Entry, directory: string): DeclaredExport {
   const { source, ...settings } = isMapping(entry.value)
     ? entry.settings(EXPORT_KEYS)
     : { source: entry.scalar(EXPORT_KEYS.source) };
   if (source === undefined) throw entry.fault('the key "source" is missing');
-  return { name, section, source, settings, place: entry.place };
+  const text = String(isMapping(entry.value) ? entry.children().get('source')?.value : entry.value);
+  return { name, section, source, written: { text, directory }, settings, place: entry.place };
 }
 
 export function readDocument(tree: unknown, origin: Origin): ConfigDocument {
@@ -141,7 +144,9 @@ export function readDocument(tree: unknown, origin: Origin): ConfigDocument {
   const settings = root.settings(ALL_SETTINGS, SECTIONS);
   const children = root.children();
   const exports = SECTIONS.flatMap((section) =>
-    [...(children.get(section)?.children() ?? [])].map(([name, entry]) => readExport(section, name, entry)),
+    [...(children.get(section)?.children() ?? [])].map(([name, entry]) =>
+      readExport(section, name, entry, origin.directory),
+    ),
   );
   return { settings, exports: SECTIONS.some((section) => children.has(section)) ? exports : undefined };
 }

@@ -13,7 +13,7 @@ import {
   type ListenAddress,
   type TlsConfig,
 } from '../serve/gateway-config.js';
-import { diskName, resolveSource, splitNamedSource } from '../source.js';
+import { checkNotMissingPrefix, diskName, resolveSource, splitNamedSource } from '../source.js';
 import type { ConfigDocument, DeclaredExport } from './document.js';
 import { readKeyFile } from './key-file.js';
 import { kebabCase, REBUILDING, type Settings } from './settings.js';
@@ -64,8 +64,9 @@ function checkRebuildSettings(settings: Settings, exports: ExportConfig[]): void
 }
 
 async function declaredExportOf(declared: DeclaredExport, settings: Invocation['flags']): Promise<ExportConfig> {
-  const { name, section, source, place } = declared;
+  const { name, section, source, written, place } = declared;
   try {
+    await checkNotMissingPrefix(written.text, written.directory);
     const config = await exportOf(name, source, settings);
     if (section === 'exports' && config.source.kind === 'pool')
       throw invalid(`${source} is a pool`, 'Move it to "pools", or name one of its volumes');

@@ -1,4 +1,3 @@
-import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { withDeadline } from '../../gateway/deadline.js';
@@ -10,14 +9,17 @@ import {
 } from '../../gateway/devices/rbd/ceph-client.js';
 import { librados } from '../../native/librados.js';
 import { librbd } from '../../native/librbd.js';
+import { exists } from '../paths.js';
 import { openPool } from '../pools/open-pool.js';
 import { rbdPoolNames } from '../pools/rbd/cluster-reports.js';
 import { attempt, type Check, passed } from './check.js';
+import { examineFencing } from './fencing-check.js';
 
-function isConfigured(ceph: CephOptions): boolean {
+async function isConfigured(ceph: CephOptions): Promise<boolean> {
   const { CEPH_CONF, CEPH_ARGS } = process.env;
   const usualFiles = ['/etc/ceph/ceph.conf', join(homedir(), '.ceph/ceph.conf'), 'ceph.conf'];
-  return [CEPH_CONF, CEPH_ARGS, ...Object.values(ceph)].some(Boolean) || usualFiles.some((path) => existsSync(path));
+  if ([CEPH_CONF, CEPH_ARGS, ...Object.values(ceph)].some(Boolean)) return true;
+  return (await Promise.all(usualFiles.map((path) => exists(path).catch(() => false)))).includes(true);
 }
 
 async function checkPools(ceph: CephOptions, names: string[]): Promise<Check[]> {
@@ -26,23 +28,24 @@ async function checkPools(ceph: CephOptions, names: string[]): Promise<Check[]> 
     const remedy = 'Make one with `ceph osd pool create rbd && rbd pool init rbd`';
     return [{ subject: 'Ceph pools', status: 'warn', detail: 'none is meant for RBD', remedy }];
   }
+  // The monitors admit a key whose caps give it nothing on the OSDs, so each pool is read from.
+  const read = (name: string) =>
+    attempt(`rbd:${name}/`, 'info', async () => `${(await poolOf(name).members()).length} images and snapshots`);
+  const reading = Promise.all(names.map(read));
   const { status, reasons } = await poolOf(names[0]).health();
   const health: Check =
     status === 'ok'
       ? passed('Ceph health', 'the cluster is well')
       : { subject: 'Ceph health', status, detail: reasons.join('; '), remedy: 'See `ceph health detail`' };
   if (status === 'error') return [health];
-  // The monitors admit a key whose caps give it nothing on the OSDs, so each pool is read from.
-  const read = (name: string) =>
-    attempt(`rbd:${name}/`, 'info', async () => `${(await poolOf(name).members()).length} images and snapshots`);
-  const pools = await Promise.all(names.map(read));
+  const pools = await reading;
   // A user is often confined to some pools, but one who can read none cannot serve anything.
   const isShutOut = pools.every((pool) => pool.status !== 'ok');
   return [health, ...pools.map((pool): Check => (isShutOut ? { ...pool, status: 'error' } : pool))];
 }
 
 export async function checkCeph(ceph: CephOptions): Promise<Check[]> {
-  const isUsed = isConfigured(ceph);
+  const isUsed = await isConfigured(ceph);
   const load = () => librados() && librbd() && 'librados and librbd load';
   const libraries = await attempt('Ceph libraries', isUsed ? 'error' : 'info', load);
   if (!isUsed) {
@@ -58,5 +61,8 @@ export async function checkCeph(ceph: CephOptions): Promise<Check[]> {
     poolNames = await withDeadline(listing, CEPH_OPEN_TIMEOUT_MS, () => clusterStalled('list the pools'));
     return detail;
   });
-  return [libraries, cluster, ...(cluster.status === 'ok' ? await checkPools(ceph, poolNames) : [])];
+  if (cluster.status !== 'ok') return [libraries, cluster];
+  const fencing = attempt('Ceph fencing', 'warn', () => examineFencing(ceph));
+  const pools = await checkPools(ceph, poolNames);
+  return [libraries, cluster, await fencing, ...pools];
 }

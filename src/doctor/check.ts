@@ -1,6 +1,10 @@
 import { accessSync, constants, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { messageOf } from '../../native/errors.js';
+import { withDeadline } from '../../gateway/deadline.js';
+import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
+
+/** Longer than the bound on a single call, whose own error says more. */
+const PATIENCE_MS = 20_000;
 
 /** `info` is something absent that this host shows no sign of needing. Only `error` fails the examination. */
 export type CheckStatus = 'ok' | 'info' | 'warn' | 'error';
@@ -20,11 +24,15 @@ export async function attempt(
   status: CheckStatus,
   examine: () => string | Promise<string>,
 ): Promise<Check> {
+  const tooSlow = () =>
+    new BlockgateError(Errno.ETIMEDOUT, `no answer within ${PATIENCE_MS / 1000} s`, 'Check the storage behind it');
   try {
-    return passed(subject, await examine());
+    return passed(subject, await withDeadline(Promise.resolve(examine()), PATIENCE_MS, tooSlow));
   } catch (error) {
     const [, detail = messageOf(error), remedy] = /^(.*)\. ([A-Z].*)$/s.exec(messageOf(error)) ?? [];
-    return { subject, status, detail, remedy };
+    // Whatever the host needs, something that it has is stalled.
+    const isStalled = errnoOf(error) === Errno.ETIMEDOUT;
+    return { subject, status: isStalled && status === 'info' ? 'warn' : status, detail, remedy };
   }
 }
 

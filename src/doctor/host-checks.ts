@@ -1,13 +1,14 @@
 /** What the host itself must offer: the kernel, libraries and tools. */
-import { accessSync, closeSync, constants, existsSync, openSync, readdirSync, readFileSync } from 'node:fs';
+
+import { closeSync, existsSync, openSync, readdirSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { dirname, resolve } from 'node:path';
-import { defaultStateDirectory } from '../../gateway/devices/rbd/owner-record.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { gnutls } from '../../native/gnutls.js';
 import { IoUring } from '../../native/io-uring.js';
 import { GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
+import { descriptorLimit } from '../serve/lobby.js';
 import { attempt, type Check, checkPrograms, passed } from './check.js';
+import { examineOverlayFolder, examineStateFolder } from './folder-checks.js';
 
 const MIN_NODE_MAJOR = 20;
 
@@ -19,21 +20,8 @@ function examineNode(): string {
   throw lacking(`${process.version} is too old`, `Install Node.js ${MIN_NODE_MAJOR} or later`);
 }
 
-function examineStateFolder(): string {
-  const folder = resolve(defaultStateDirectory());
-  let existing = folder;
-  while (!existsSync(existing)) existing = dirname(existing);
-  try {
-    accessSync(`${existing}/.`, constants.W_OK);
-    return folder;
-  } catch (error) {
-    const remedy = 'Point BLOCKGATE_STATE_DIR at a lasting, writable folder; `status` and RBD locks depend on it';
-    throw systemError(errnoOf(error), `write to ${folder}`, remedy);
-  }
-}
-
 function examineFileLimit(): string {
-  const limit = Number(/^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'utf8'))?.[1]);
+  const limit = descriptorLimit();
   const { maxConnections } = GATEWAY_DEFAULTS;
   if (limit > maxConnections) return `up to ${limit}`;
   const remedy = 'Raise the hard limit (ulimit -Hn, or LimitNOFILE in the unit), or lower --max-connections';
@@ -110,17 +98,19 @@ export async function checkHost(): Promise<Check[]> {
     purpose: 'attaching exports on this host',
     debianPackage: 'nbd-client',
   } as const;
-  return [
-    await attempt('Node.js', 'error', examineNode),
-    await attempt('state folder', 'warn', examineStateFolder),
-    await attempt('open files', 'warn', examineFileLimit),
-    await attempt('io_uring', 'info', examineIoUring),
-    await attempt('TLS', 'warn', () => gnutls() && 'GnuTLS loads'),
-    await attempt('FUSE', 'warn', examineFuseDevice),
+  // Side by side, so that the waits for stalled disks do not add up.
+  return Promise.all([
+    attempt('Node.js', 'error', examineNode),
+    attempt('state folder', 'warn', examineStateFolder),
+    attempt('overlay folder', 'warn', examineOverlayFolder),
+    attempt('open files', 'warn', examineFileLimit),
+    attempt('io_uring', 'info', examineIoUring),
+    attempt('TLS', 'warn', () => gnutls() && 'GnuTLS loads'),
+    attempt('FUSE', 'warn', examineFuseDevice),
     isRoot() ? passed('FUSE helper', 'root needs none') : checkPrograms('FUSE helper', ['fusermount3'], mountHelper),
-    await attempt('fuse-native', 'info', examineFuseNative),
+    attempt('fuse-native', 'info', examineFuseNative),
     checkPrograms('NBD client', ['nbd-client'], kernelClient),
     ...checkLvm(),
     checkZfs(),
-  ];
+  ]);
 }

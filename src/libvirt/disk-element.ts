@@ -1,3 +1,6 @@
+import { CONTROL_CHARACTERS } from '../../gateway/printable.js';
+import { BlockgateError, Errno } from '../../native/errors.js';
+
 export interface GuestDisk {
   exportName: string;
   address: { host: string; port: number } | { path: string };
@@ -6,7 +9,17 @@ export interface GuestDisk {
   readOnly: boolean;
 }
 
-const quoted = (text: string) => `'${text.replace(/[&<>'"\t\n\r]/g, (special) => `&#${special.charCodeAt(0)};`)}'`;
+/** XML has no way to write these, not even as references. */
+const NOT_IN_XML = /[^\t\n\r -\ufffd\u{10000}-\u{10ffff}]/u;
+
+function quoted(text: string): string {
+  if (NOT_IN_XML.test(text)) {
+    const remedy = 'Serve it under a plain name, as NAME=SOURCE, and on a plain address';
+    throw new BlockgateError(Errno.EINVAL, `"${text}" holds a control character that XML cannot carry`, remedy);
+  }
+  const reference = (special: string) => `&#${special.charCodeAt(0)};`;
+  return `'${text.replace(/[&<>'"]/g, reference).replace(CONTROL_CHARACTERS, reference)}'`;
+}
 
 /** The element that `virsh attach-device` takes to give a guest an export. */
 export function diskElement({ exportName, address, target, readOnly }: GuestDisk): string {

@@ -1,9 +1,10 @@
 /** `libvirt:POOL.xml[#VOLUME]`: the pool that a libvirt definition names. */
-import { existsSync } from 'node:fs';
+
 import { isIPv6 } from 'node:net';
 import { isAbsolute, resolve } from 'node:path';
 import type { CephOptions } from '../../gateway/devices/rbd/ceph-client.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
+import { exists } from '../paths.js';
 import { openPool } from '../pools/open-pool.js';
 import { memberNamed, type PoolRef, type Source, type SourceContext } from '../source.js';
 import { findCephKey } from './secrets.js';
@@ -82,14 +83,18 @@ async function poolOf(definition: XmlElement, context: SourceContext): Promise<P
 }
 
 /** Both a path and a volume's name may hold "#", so the split is after the first part that exists. */
-function splitAtVolume(text: string): [path: string, memberName?: string] {
-  const marks = [...text.matchAll(/#/g)].map(({ index }) => index);
-  const at = existsSync(text) ? undefined : (marks.find((index) => existsSync(text.slice(0, index))) ?? marks[0]);
-  return at === undefined ? [text] : [text.slice(0, at), text.slice(at + 1)];
+async function splitAtVolume(text: string): Promise<[path: string, memberName?: string]> {
+  const splits = [...text.matchAll(/#/g)].map(({ index }): [string, string] => [
+    text.slice(0, index),
+    text.slice(index + 1),
+  ]);
+  if (splits[0] === undefined || (await exists(text))) return [text];
+  for (const split of splits) if (await exists(split[0])) return split;
+  return splits[0];
 }
 
 export async function resolveLibvirtSource(text: string, context: SourceContext): Promise<Source> {
-  const [path, memberName] = splitAtVolume(text);
+  const [path, memberName] = await splitAtVolume(text);
   if (path === '' || text.includes('\0')) {
     throw new BlockgateError(Errno.EINVAL, `"libvirt:${text}" is not a source`, 'Write libvirt:POOL.xml[#VOLUME]');
   }

@@ -1,9 +1,10 @@
 /** libvirt keeps each secret as UUID.xml, which describes it, and UUID.base64, which holds it. */
-import { existsSync } from 'node:fs';
+
 import { readdir } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
+import { BlockgateError, Errno } from '../../native/errors.js';
+import { exists, onPath } from '../paths.js';
 import { readTextFile } from '../text-file.js';
 import { readXml } from './xml.js';
 
@@ -13,9 +14,11 @@ const REMEDY = 'Name the folder that has its UUID.xml and UUID.base64 with --sec
 /** The key's type, its time of creation and its length, and then at least 128 bits. */
 const MIN_KEY_BYTES = 28;
 
-function libvirtFolders(): string[] {
+async function libvirtFolders(): Promise<string[]> {
   const ofUser = join(process.env.XDG_CONFIG_HOME || join(homedir(), '.config'), 'libvirt/secrets');
-  return [ofUser, '/etc/libvirt/secrets'].filter((folder) => existsSync(folder));
+  const folders = [ofUser, '/etc/libvirt/secrets'];
+  const found = await Promise.all(folders.map(exists));
+  return folders.filter((_, index) => found[index]);
 }
 
 /** libvirt reads a UUID in either case, with or without hyphens. */
@@ -34,9 +37,7 @@ async function describes(path: string, secret: SecretRef): Promise<boolean> {
 }
 
 async function keyFilesIn(folder: string, secret: SecretRef): Promise<string[]> {
-  const names = await readdir(folder).catch((error) =>
-    Promise.reject(systemError(errnoOf(error), `read the secrets in ${folder}`, REMEDY)),
-  );
+  const names = await onPath(folder, `read the secrets in ${folder}`, () => readdir(folder), REMEDY);
   const found: string[] = [];
   for (const name of names.filter((each) => each.endsWith('.base64'))) {
     const stem = name.slice(0, -'.base64'.length);
@@ -59,7 +60,7 @@ async function readKey(path: string): Promise<string> {
 /** The Ceph key in a secret, from `folder` or else from libvirt's own. */
 export async function findCephKey(secret: SecretRef, folder: string | undefined): Promise<string> {
   const label = 'uuid' in secret ? secret.uuid : `for ${JSON.stringify(secret.usage)}`;
-  for (const each of folder === undefined ? libvirtFolders() : [folder]) {
+  for (const each of folder === undefined ? await libvirtFolders() : [folder]) {
     const [path, rival] = await keyFilesIn(each, secret);
     if (rival !== undefined)
       throw new BlockgateError(Errno.EINVAL, `both ${path} and ${rival} are the secret ${label}`, 'Remove one');

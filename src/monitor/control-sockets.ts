@@ -1,9 +1,11 @@
 /** Where `blockgate status` finds the gateways of this host: a socket each, in a folder that only their user can enter. */
+
 import { randomBytes } from 'node:crypto';
 import { mkdir, readdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { defaultStateDirectory } from '../../gateway/devices/rbd/owner-record.js';
-import { Errno, errnoOf, systemError } from '../../native/errors.js';
+import { Errno, errnoOf } from '../../native/errors.js';
+import { onPath } from '../paths.js';
 import { removeDeadSocket } from '../serve/listen.js';
 
 /** The StateDirectory of packaging/blockgate.service. */
@@ -12,19 +14,18 @@ const SERVICE_STATE_DIRECTORY = '/var/lib/blockgate';
 const controlFolder = (stateDirectory: string) => resolve(stateDirectory, 'control');
 
 async function socketsIn(folder: string): Promise<string[]> {
-  const names = await readdir(folder).catch((error) => {
-    if (errnoOf(error) === Errno.ENOENT) return [];
-    throw systemError(errnoOf(error), `look for gateways in ${folder}`, "Run it as root, or as the gateway's user");
-  });
+  const remedy = "Run it as root, or as the gateway's user";
+  const names = await onPath(folder, `look for gateways in ${folder}`, () => readdir(folder), remedy).catch((error) =>
+    errnoOf(error) === Errno.ENOENT ? [] : Promise.reject(error),
+  );
   return names.filter((name) => name.endsWith('.sock')).map((name) => join(folder, name));
 }
 
 /** A path for this gateway's socket. Clears away those of gateways that were killed. */
 export async function newControlSocketPath(): Promise<string> {
   const folder = controlFolder(defaultStateDirectory());
-  await mkdir(folder, { recursive: true, mode: 0o700 }).catch((error) => {
-    throw systemError(errnoOf(error), `create ${folder}`, 'Point BLOCKGATE_STATE_DIR at a writable folder');
-  });
+  const remedy = 'Point BLOCKGATE_STATE_DIR at a writable folder';
+  await onPath(folder, `create ${folder}`, () => mkdir(folder, { recursive: true, mode: 0o700 }), remedy);
   await Promise.all((await socketsIn(folder)).map(removeDeadSocket));
   // Not the pid, which gateways in different containers may share.
   return join(folder, `${randomBytes(4).toString('hex')}.sock`);

@@ -1,4 +1,5 @@
-import { formatTable, printable, sizeColumn } from '../cli/output.js';
+import { printable } from '../../gateway/printable.js';
+import { formatTable, sizeColumn } from '../cli/output.js';
 import type { GatewayStatus } from './monitor.js';
 import type { ClientReport, ExportReport } from './report.js';
 
@@ -10,7 +11,7 @@ function formatExports(exports: ExportReport[]): string {
   });
   return formatTable(exports, [
     { title: 'export', cell: ({ name }) => name },
-    { title: 'state', cell: ({ state, readOnly }) => (readOnly ? `${state}, ro` : state) },
+    { title: 'state', cell: ({ state, stall, readOnly }) => `${stall ? 'stalled' : state}${readOnly ? ', ro' : ''}` },
     sizeColumn('size', ({ sizeBytes }) => sizeBytes),
     count('clients', ({ clients }) => clients),
     count('iops', ({ perSecond }) => perSecond.reads + perSecond.writes),

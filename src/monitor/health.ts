@@ -1,12 +1,19 @@
 /** The traffic light, and what the gateway can tell by itself. */
+
 import { X509Certificate } from 'node:crypto';
+import { logTrouble } from '../log/standard-error.js';
 import type { Finding, HealthStatus } from '../pools/health.js';
+import { describeStall } from '../serve/volume-watch.js';
 import { formatSize } from '../units.js';
 import type { ExportReport, GatewayReport } from './report.js';
 
 export const SEVERITIES: readonly HealthStatus[] = ['ok', 'warn', 'error'];
 
 const EXPIRY_NOTICE_MS = 14 * 86_400_000;
+/** By default the kernel's NBD client gives up after this long, and so does a guest's SCSI driver. */
+const FATAL_STALL_S = 30;
+const BLOCKED_LOG_MS = 5000;
+const RECENT_LOSS_MS = 60_000;
 
 export interface Verdict {
   status: HealthStatus;
@@ -23,23 +30,34 @@ export function verdictOf(findings: Finding[]): Verdict {
   return { status: reasons[0]?.status ?? 'ok', reasons };
 }
 
-function exportFindings({ name, state, reason, hasRecentErrors, cache }: ExportReport): Finding[] {
+function exportFindings({ name, state, reason, hasRecentErrors, stall, cache }: ExportReport): Finding[] {
   const findings: Finding[] = [];
   const add = (status: Finding['status'], text: string) =>
     findings.push({ status, reason: `the export "${name}" ${text}` });
   if (state === 'failed') add('error', `has failed: ${reason}`);
   if (state === 'standby') add('warn', `is standing by: ${reason}`);
   if (state === 'opening') add('warn', 'is being opened');
+  if (stall) add(stall.seconds < FATAL_STALL_S ? 'warn' : 'error', `is stalled: ${describeStall(stall)}`);
   if (cache.lostBytes > 0) add('error', `has lost ${formatSize(cache.lostBytes)} of writes; its next flush will fail`);
   if (hasRecentErrors) add('warn', 'has answered requests with errors in the last minute');
   return findings;
 }
 
-export function gatewayFindings({ exports, connections, maxConnections }: GatewayReport): Finding[] {
+export function gatewayFindings({ exports, clients, maxConnections, isStopping }: GatewayReport): Finding[] {
   const findings = exports.flatMap(exportFindings);
-  if (connections >= maxConnections)
+  if (isStopping) findings.push({ status: 'warn', reason: 'the gateway is stopping' });
+  if (clients.length >= maxConnections)
     findings.push({ status: 'warn', reason: `all ${maxConnections} connections are taken` });
   return findings;
+}
+
+export function logFindings(): Finding[] {
+  const { lostLines, lastLossAtMs, blockedMs } = logTrouble();
+  const remedy = 'Check what reads standard error';
+  if (performance.now() - lastLossAtMs < RECENT_LOSS_MS)
+    return [{ status: 'warn', reason: `the log has lost ${lostLines} lines. ${remedy}` }];
+  if (blockedMs < BLOCKED_LOG_MS) return [];
+  return [{ status: 'warn', reason: `the log has taken no line for ${Math.floor(blockedMs / 1000)} s. ${remedy}` }];
 }
 
 /** `certificate` is the one in use, as DER. */

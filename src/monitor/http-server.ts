@@ -1,18 +1,28 @@
-import { createServer, type IncomingMessage } from 'node:http';
+import { createServer, type IncomingMessage, type Server } from 'node:http';
+import type { Socket } from 'node:net';
+import { unescape as unescapeUrl } from 'node:querystring';
 import { log } from '../../gateway/log.js';
+import { printableJson } from '../../gateway/printable.js';
 import { messageOf } from '../../native/errors.js';
 import type { ListenAddress } from '../serve/gateway-config.js';
 import { listen } from '../serve/listen.js';
+import { Lobby } from '../serve/lobby.js';
 import type { GatewayStatus, Monitor } from './monitor.js';
+import { obstaclesToReadiness } from './readiness.js';
 
 /** Watchers must not use up the descriptors that NBD clients need. */
 const MAX_CONNECTIONS = 256;
+const DESCRIPTOR_SHARE = 1 / 16;
 const IDLE_TIMEOUT_MS = 10_000;
 
 type Answer = [code: number, contentType: string, body: string];
 
 const text = (code: number, line: string): Answer => [code, 'text/plain; charset=utf-8', `${line}\n`];
-const json = (code: number, value: unknown): Answer => [code, 'application/json', `${JSON.stringify(value)}\n`];
+const json = (code: number, value: unknown): Answer => [
+  code,
+  'application/json',
+  `${printableJson(JSON.stringify(value))}\n`,
+];
 
 const PAGES = new Map<string, (status: GatewayStatus) => Answer | Promise<Answer>>([
   ['/health', ({ health }) => json(health.status === 'error' ? 503 : 200, health)],
@@ -25,6 +35,36 @@ const PAGES = new Map<string, (status: GatewayStatus) => Answer | Promise<Answer
     },
   ],
 ]);
+
+async function readinessPage({ gateway }: Monitor, encodedName: string | undefined): Promise<Answer> {
+  const reasons = await obstaclesToReadiness(gateway, encodedName && unescapeUrl(encodedName));
+  if (reasons === undefined) return json(404, { ready: false, reasons: ['there is no such export'] });
+  return json(reasons.length === 0 ? 200 : 503, { ready: reasons.length === 0, reasons });
+}
+
+/** Keeps the connections few, at the cost of those that may not read anything, and then of those that ask nothing. */
+function limitConnections(server: Server, admits: (peerAddress: string | undefined) => boolean): void {
+  const lobby = new Lobby('HTTP connections', DESCRIPTOR_SHARE);
+  const asking = new WeakSet<Socket>();
+  server.on('request', ({ socket }, response) => {
+    asking.add(socket);
+    response.on('close', () => asking.delete(socket));
+  });
+  server.on('connection', (socket: Socket) => {
+    const address = socket.remoteAddress;
+    const isAdmitted = admits(address);
+    const guest = {
+      address,
+      get standing() {
+        return isAdmitted ? 1 + Number(asking.has(socket)) : 0;
+      },
+      evict: () => socket.destroy(),
+    };
+    lobby.makeRoom(MAX_CONNECTIONS);
+    lobby.enter(guest);
+    socket.on('close', () => lobby.leave(guest));
+  });
+}
 
 export interface MonitorServer {
   address: ListenAddress;
@@ -40,8 +80,13 @@ export async function serveMonitor(
   async function answer({ socket, method, url = '' }: IncomingMessage): Promise<Answer> {
     if (!admits(socket.remoteAddress)) return text(403, 'This address is not listed in http-allow.');
     if (method !== 'GET' && method !== 'HEAD') return text(405, 'Everything here is read-only.');
-    const page = PAGES.get(url.replace(/\/?(\?.*)?$/, ''));
-    return page ? page(await monitor.status()) : text(404, `There are ${[...PAGES.keys()].join(', ')}.`);
+    const path = url.replace(/\/?(\?.*)?$/, '');
+    const readiness = /^\/ready(?:\/(.*))?$/.exec(path);
+    if (readiness) return readinessPage(monitor, readiness[1]);
+    const page = PAGES.get(path);
+    return page
+      ? page(await monitor.status())
+      : text(404, `There are ${[...PAGES.keys()].join(', ')}, /ready and /ready/EXPORT.`);
   }
 
   const limits = { requestTimeout: IDLE_TIMEOUT_MS, connectionsCheckingInterval: IDLE_TIMEOUT_MS };
@@ -54,7 +99,7 @@ export async function serveMonitor(
       .writeHead(code, { 'content-type': contentType, 'cache-control': 'no-store', allow: 'GET, HEAD' })
       .end(body);
   });
-  server.maxConnections = MAX_CONNECTIONS;
+  limitConnections(server, admits);
   const bound = await listen(server, address);
   server.on('error', (error) => log.warn(`cannot accept an HTTP connection: ${error.message}`));
   return { address: bound, close: () => server.close().closeAllConnections() };

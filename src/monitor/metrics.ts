@@ -1,6 +1,8 @@
 /** A report in Prometheus's text format. */
+
 import { type Metric, Registry } from 'prom-client';
 import { LATENCY_BOUNDS_US, type OperationStats } from '../../gateway/export-stats.js';
+import { printable } from '../../gateway/printable.js';
 import { SEVERITIES, type Verdict } from './health.js';
 import type { ExportReport, GatewayReport } from './report.js';
 
@@ -30,20 +32,27 @@ function histogramOf({ latencyCounts, latencySumMs, requests }: OperationStats):
   ];
 }
 
+/** The format has an escape of its own for a newline, and for no other control character. */
+const labelOf = (name: string) => name.replace(/[^\n]+/g, printable);
+
 function exportFamilies(exports: ExportReport[]): Family[] {
   const each = (measure: (served: ExportReport) => number | undefined): Sample[] =>
     exports.flatMap((served) => {
       const value = measure(served);
-      return value === undefined ? [] : { labels: { export: served.name }, value };
+      return value === undefined ? [] : { labels: { export: labelOf(served.name) }, value };
     });
   const eachOperation = (samplesOf: (stats: OperationStats) => Sample[]) =>
     exports.flatMap(({ name, operations }) =>
       Object.entries(operations).flatMap(([operation, stats]) =>
-        samplesOf(stats).map((sample) => ({ ...sample, labels: { export: name, operation, ...sample.labels } })),
+        samplesOf(stats).map((sample) => ({
+          ...sample,
+          labels: { export: labelOf(name), operation, ...sample.labels },
+        })),
       ),
     );
   const total = (field: 'requests' | 'bytes' | 'errors') => eachOperation((stats) => [{ value: stats[field] }]);
   const cache = (field: keyof ExportReport['cache']) => each((served) => served.cache[field]);
+  const stall = (field: 'requests' | 'seconds') => each((served) => served.stall?.[field] ?? 0);
   const isUp = ({ state }: ExportReport) => Number(state === 'open' || state === 'idle');
   // Buckets are most of the output, and most exports never see most operations.
   const latencies = eachOperation((stats) => (stats.requests > 0 ? histogramOf(stats) : []));
@@ -56,6 +65,8 @@ function exportFamilies(exports: ExportReport[]): Family[] {
     ['blockgate_cache_misses_total', 'counter', 'Reads that the object cache had to fetch for', cache('misses')],
     ['blockgate_cache_held_bytes', 'gauge', "The volume's share of the object cache", cache('heldBytes')],
     ['blockgate_cache_dirty_bytes', 'gauge', 'Answered writes that the backend does not have yet', cache('dirtyBytes')],
+    ['blockgate_stalled_requests', 'gauge', 'Requests that have waited for 5 seconds or longer', stall('requests')],
+    ['blockgate_stalled_seconds', 'gauge', 'How long the export has been stalled, or 0', stall('seconds')],
     ['blockgate_export_up', 'gauge', 'Whether the export can be used', each(isUp)],
     ['blockgate_export_size_bytes', 'gauge', 'The size of an open volume', each(({ sizeBytes }) => sizeBytes)],
     ['blockgate_export_connections', 'gauge', 'NBD connections to the export', each(({ clients }) => clients)],
@@ -69,6 +80,7 @@ function gatewayFamilies(report: GatewayReport, health: Verdict): Family[] {
     ['blockgate_health', 'gauge', '0 is ok, 1 is warn and 2 is error', one(SEVERITIES.indexOf(health.status))],
     ['blockgate_connections', 'gauge', 'NBD connections, those shaking hands included', one(report.connections)],
     ['blockgate_cache_size_bytes', 'gauge', "The object cache's limit", one(report.cacheSizeBytes)],
+    ['blockgate_log_lines_lost_total', 'counter', 'Lines that standard error did not take', one(report.lostLogLines)],
     ['process_cpu_seconds_total', 'counter', 'User and system CPU time', one((user + system) / 1e6)],
     ['process_resident_memory_bytes', 'gauge', 'Resident memory', one(process.memoryUsage.rss())],
     ['process_start_time_seconds', 'gauge', 'Since the Unix epoch', one(performance.timeOrigin / 1000)],

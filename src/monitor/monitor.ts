@@ -1,6 +1,6 @@
 import type { Finding } from '../pools/health.js';
 import type { Gateway } from '../serve/gateway.js';
-import { expiryFindings, gatewayFindings, type Verdict, verdictOf } from './health.js';
+import { expiryFindings, gatewayFindings, logFindings, type Verdict, verdictOf } from './health.js';
 import { PoolProbes } from './pool-probes.js';
 import { type GatewayReport, reportOn } from './report.js';
 import { UsageLedger } from './usage-ledger.js';
@@ -32,7 +32,13 @@ export class Monitor {
     const expiry = expiryFindings(this.gateway.credentials?.ownCertificate);
     return {
       ...report,
-      health: verdictOf([...gatewayFindings(report), ...storage, ...expiry, ...this.notices.values()]),
+      health: verdictOf([
+        ...gatewayFindings(report),
+        ...storage,
+        ...expiry,
+        ...logFindings(),
+        ...this.notices.values(),
+      ]),
     };
   }
 

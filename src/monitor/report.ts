@@ -1,9 +1,12 @@
 /** A gateway at one moment, as plain data: the body of /status, and what /metrics and /health are made from. */
+
 import { CacheCounter } from '../../cache/contracts.js';
 import type { ExportStats } from '../../gateway/export-stats.js';
+import { logTrouble } from '../log/standard-error.js';
 import { isPool, prefixOf, type VolumePlan } from '../serve/catalog.js';
 import type { Gateway } from '../serve/gateway.js';
 import { formatAddress } from '../serve/listen.js';
+import type { Stall } from '../serve/volume-watch.js';
 import { formatSource } from '../source.js';
 import { Account, type Traffic, type UsageLedger } from './usage-ledger.js';
 
@@ -14,13 +17,14 @@ export interface ExportReport {
   name: string;
   source: string;
   /** Only a pool's volume is ever `idle`: closed until a client wants it. */
-  state: 'open' | 'opening' | 'idle' | 'standby' | 'failed';
+  state: 'open' | 'opening' | 'idle' | 'standby' | 'failed' | 'closing';
   /** Why it stands by, or has failed. */
   reason: string | undefined;
   sizeBytes: number | undefined;
   readOnly: boolean;
   clients: number;
   hasRecentErrors: boolean;
+  stall: Stall | undefined;
   operations: ReturnType<ExportStats['snapshot']>;
   perSecond: Traffic;
   /** Of its volume, which other exports may share. */
@@ -43,6 +47,8 @@ export interface GatewayReport {
   connections: number;
   maxConnections: number;
   cacheSizeBytes: number;
+  isStopping: boolean;
+  lostLogLines: number;
   pools: { name: string; source: string }[];
   exports: ExportReport[];
   clients: ClientReport[];
@@ -80,16 +86,18 @@ function reportExports(gateway: Gateway, ledger: UsageLedger, clients: ClientRep
     const isFixed = fixedNames.has(name);
     const loss = !isFixed && account.volume?.isLost ? 'it was fenced, or its worker has crashed' : undefined;
     const reason = volume ? undefined : (gateway.volumes.failureOf(plan) ?? loss);
-    const whenFailed = isFixed && plan.ifLocked === 'standby' ? 'standby' : 'failed';
+    const whenFailed = isFixed && gateway.volumes.isStandingBy(plan) ? 'standby' : 'failed';
+    const whenClosed = gateway.isStopping ? 'closing' : isFixed ? 'opening' : 'idle';
     return {
       name,
       source: formatSource(plan.source),
-      state: volume ? 'open' : reason !== undefined ? whenFailed : isFixed ? 'opening' : 'idle',
+      state: volume ? 'open' : reason !== undefined ? whenFailed : whenClosed,
       reason,
       sizeBytes: volume?.facts.sizeBytes,
       readOnly: readOnly || (volume ?? account.volume)?.facts.readOnly === true,
       clients: clients.filter((client) => client.export === name).length,
       hasRecentErrors: performance.now() - account.lastErrorAtMs < FAILING_MS,
+      stall: gateway.watch.stalls.get(name),
       operations: account.stats.snapshot(),
       perSecond: account.perSecond,
       cache: {
@@ -113,6 +121,8 @@ export function reportOn(gateway: Gateway, ledger: UsageLedger): GatewayReport {
     connections: gateway.clients.size,
     maxConnections,
     cacheSizeBytes,
+    isStopping: gateway.isStopping,
+    lostLogLines: logTrouble().lostLines,
     pools: exports.flatMap(({ name, source }) =>
       source.kind === 'pool' ? { name, source: formatSource(source) } : [],
     ),

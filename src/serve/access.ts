@@ -52,6 +52,11 @@ export function accessOf({ allow, readOnly }: ExportConfig, peer: Peer): Access 
   return readOnly || rule.readOnly ? 'read' : 'write';
 }
 
+/** Which of the export's rules decides for `peer`, from 1. */
+export function ruleNumberFor({ allow = [] }: ExportConfig, peer: Peer): number | undefined {
+  return allow.findIndex((rule) => matches(rule, peer)) + 1 || undefined;
+}
+
 export function isLoopback(address: string): boolean {
   return isInNetworks(['127.0.0.0/8', '::1'], unmapAddress(address));
 }

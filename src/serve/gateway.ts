@@ -1,27 +1,44 @@
 import { EventEmitter } from 'node:events';
+import { readFile } from 'node:fs/promises';
 import type { Socket } from 'node:net';
+import { join } from 'node:path';
 import { Cleanup } from '../../gateway/cleanup.js';
 import { TlsCredentials } from '../../gateway/io/tls-server.js';
 import { log } from '../../gateway/log.js';
 import { WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
+import { onPath } from '../paths.js';
 import { listMembers } from '../pools/members.js';
 import { checkRules } from './access.js';
 import { Catalog, isPool, type VolumePlan } from './catalog.js';
-import type { GatewayConfig, ListenAddress } from './gateway-config.js';
+import type { GatewayConfig, ListenAddress, TlsConfig } from './gateway-config.js';
 import { checkListeners, Listeners } from './listeners.js';
+import { Lobby } from './lobby.js';
 import { NbdClient, type ServerView } from './nbd-client.js';
+import { VolumeWatch } from './volume-watch.js';
 import { Volumes } from './volumes.js';
 
-/** This many clients beyond the limit are told why they are refused. Further ones are just closed. */
-const MAX_SURPLUS_CLIENTS = 64;
+/** So many may shake hands beyond the connections that are free, if only to be told that the gateway is full. */
+const SPARE_HANDSHAKES = 256;
+const HANDSHAKES_DESCRIPTOR_SHARE = 1 / 4;
+/** When a stop first says what it waits for, and how often after that. */
+const STOP_NOTICE_MS = { first: 3000, later: 30_000 };
+const CERTIFICATE_FILES = ['server-cert.pem', 'server-key.pem', 'ca-cert.pem', 'ca-crl.pem'];
+
+/** GnuTLS reads its files on this thread, so another finds out first whether their disk answers. */
+async function loadCredentials(tls: TlsConfig): Promise<TlsCredentials> {
+  const folder = tls.certificateDirectory;
+  for (const path of folder === undefined ? [] : CERTIFICATE_FILES.map((name) => join(folder, name)))
+    await onPath(path, `read ${path}`, () => readFile(path).catch(() => {}));
+  return new TlsCredentials(tls);
+}
 
 /** Checks all that can be checked without opening a volume or a socket. */
 export async function checkGatewayConfig(config: GatewayConfig): Promise<void> {
   new Catalog(config.exports);
   checkRules(config);
   await checkListeners(config);
-  if (config.tls !== undefined) new TlsCredentials(config.tls).release();
+  if (config.tls !== undefined) (await loadCredentials(config.tls)).release();
 }
 
 /** A running gateway: its listeners, its clients, and the workers that serve their volumes. */
@@ -31,12 +48,16 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   credentials: TlsCredentials | undefined;
   readonly workers: WorkerPool;
   readonly volumes: Volumes;
+  readonly watch: VolumeWatch;
   readonly clients = new Set<NbdClient>();
+  readonly admitted = new Set<NbdClient>();
+  readonly lobby = new Lobby('unfinished NBD handshakes', HANDSHAKES_DESCRIPTOR_SHARE);
   readonly #runs = new Set<Promise<void>>();
   readonly #listeners = new Listeners((socket) => this.#accept(socket));
   /** Reloads and stopping take turns. */
   #changes: Promise<unknown> = Promise.resolve();
   #stopped: Promise<void> | undefined;
+  #stopNotice: NodeJS.Timeout | undefined;
 
   /** Resolves once every single-volume export is open and every listener listens. */
   static async start(config: GatewayConfig): Promise<Gateway> {
@@ -53,6 +74,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     this.config = config;
     this.workers = new WorkerPool(config.workers, config.cacheSizeBytes);
     this.volumes = new Volumes(this.workers);
+    this.watch = new VolumeWatch(this.volumes);
   }
 
   /** Where it listens, with the real port in place of 0. */
@@ -78,7 +100,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     const credentials = await Cleanup.onFailure(async (undo) => {
       checkRules(config);
       await checkListeners(config);
-      const loaded = config.tls && new TlsCredentials(config.tls);
+      const loaded = config.tls && (await loadCredentials(config.tls));
       undo.add(() => loaded?.release());
       undo.add(() => this.#closeVolumesOutside(previous, catalog));
       await this.#prepare(
@@ -100,6 +122,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     this.volumes.idleCloseMs = config.idleCloseMs;
     this.#listeners.commit(config.listeners);
     for (const client of this.clients) client.review();
+    this.watch.sample();
     this.emit('reloaded');
     // Not awaited: a stalled volume that is on its way out must not hold up the next reload.
     void this.#closeVolumesOutside(catalog, previous);
@@ -131,13 +154,13 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   }
 
   #accept(socket: Socket): void {
-    const surplus = this.clients.size - this.config.maxConnections;
-    if (surplus >= MAX_SURPLUS_CLIENTS) {
+    const freeConnections = Math.max(0, this.config.maxConnections - this.admitted.size);
+    if (!this.lobby.makeRoom(freeConnections + SPARE_HANDSHAKES)) {
       socket.destroy();
       return;
     }
     try {
-      const client = new NbdClient(socket, this, surplus >= 0);
+      const client = new NbdClient(socket, this);
       this.clients.add(client);
       const run = client.run().finally(() => {
         this.clients.delete(client);
@@ -152,18 +175,43 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
 
   /** Answers the requests begun, flushes, and gives up all locks. Rejects if a volume could not be flushed. */
   stop(): Promise<void> {
-    this.#stopped ??= this.#changes.then(async () => {
-      this.#listeners.commit([]);
-      for (const client of this.clients) client.drain();
-      try {
-        await this.volumes.stop();
-      } finally {
-        await Promise.all(this.#runs);
-        await this.workers.stop();
-        this.credentials?.release();
-        this.credentials = undefined;
-      }
-    });
+    this.expectStop();
+    this.#stopped ??= this.#changes
+      .then(() => this.#shutDown())
+      .finally(() => {
+        clearTimeout(this.#stopNotice);
+        this.watch.stop();
+      });
     return this.#stopped;
+  }
+
+  async #shutDown(): Promise<void> {
+    this.#listeners.commit([]);
+    for (const client of this.clients) client.drain();
+    try {
+      await this.volumes.stop();
+    } finally {
+      await Promise.all(this.#runs);
+      await this.workers.stop();
+      this.credentials?.release();
+      this.credentials = undefined;
+    }
+  }
+
+  get isStopping(): boolean {
+    return this.#stopNotice !== undefined;
+  }
+
+  /** Call it before steps that precede `stop`, such as unmounting. From now on the log says what is waited for. */
+  expectStop(): void {
+    if (this.isStopping) return;
+    this.watch.sample();
+    const volumes = this.watch.watched;
+    const explain = () => {
+      const waits = this.watch.describeWaits(volumes).join('; and for ') || 'a volume that is being opened or closed';
+      log.warn(`the stop is waiting for ${waits}. Another SIGTERM ends it at once, and loses what was not flushed`);
+      this.#stopNotice = setTimeout(explain, STOP_NOTICE_MS.later).unref();
+    };
+    this.#stopNotice = setTimeout(explain, STOP_NOTICE_MS.first).unref();
   }
 }

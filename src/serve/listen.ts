@@ -1,8 +1,10 @@
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import { lstat, rm } from 'node:fs/promises';
+import { constants, lstat, rm } from 'node:fs/promises';
 import { connect, type Server } from 'node:net';
+import { dirname } from 'node:path';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
+import { accessErrno, onPath } from '../paths.js';
 import type { ListenAddress } from './gateway-config.js';
 
 const MAX_SOCKET_PATH_BYTES = 107;
@@ -11,7 +13,7 @@ const BACKLOG = 4096;
 const REMEDIES: Record<number, string> = {
   [Errno.EADDRINUSE]: 'Stop the program that listens there (`ss -lp` names it), or choose another address',
   [Errno.EADDRNOTAVAIL]: 'Use an address of this host',
-  [Errno.EACCES]: 'Check that the folder exists and is writable, or use a port above 1023',
+  [Errno.EACCES]: 'Check that the folder is writable, or use a port above 1023',
 };
 
 /** Reads HOST:PORT, [IPV6]:PORT or a bare port, which means loopback. */
@@ -43,26 +45,41 @@ export async function resolveHost(host: string): Promise<string> {
 
 /** Removes a socket that a killed server left behind. Anything else at the path stays. */
 export async function removeDeadSocket(path: string): Promise<void> {
-  if (!(await lstat(path).catch(() => undefined))?.isSocket()) return;
+  if (!(await onPath(path, `examine ${path}`, () => lstat(path).catch(() => undefined)))?.isSocket()) return;
   const probe = connect({ path });
   const errno = await once(probe, 'connect').then(() => 0, errnoOf);
   probe.destroy();
-  if (errno === Errno.ECONNREFUSED) await rm(path, { force: true });
+  if (errno === Errno.ECONNREFUSED)
+    await onPath(
+      path,
+      `remove the dead socket ${path}`,
+      () => rm(path, { force: true }),
+      'Remove it, or choose another path',
+    );
+}
+
+/** Throws unless a socket could be made at `path`. Node itself reports a missing folder as a lack of permission. */
+export async function checkSocketPath(path: string): Promise<void> {
+  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
+    const remedy = `Keep it within ${MAX_SOCKET_PATH_BYTES} bytes`;
+    throw new BlockgateError(Errno.ENAMETOOLONG, `the socket path ${path} is too long`, remedy);
+  }
+  const folder = dirname(path);
+  const errno = await accessErrno(`${folder}/.`, constants.W_OK);
+  if (errno === Errno.ENOENT) {
+    const cause = `cannot listen on ${path}: the folder ${folder} does not exist`;
+    throw new BlockgateError(errno, cause, 'Create it, or choose another path');
+  }
+  // Permissions are left to the attempt: access(2) disregards the capabilities of a user who is not root.
+  if (errno !== 0 && errno !== Errno.EACCES)
+    throw systemError(errno, `listen on ${path}`, 'Choose a folder that can be written, such as one in /run');
 }
 
 /** Starts `server` listening, and resolves to where it does. */
 export async function listen(server: Server, address: ListenAddress): Promise<ListenAddress> {
   if ('path' in address) {
-    if (Buffer.byteLength(address.path) > MAX_SOCKET_PATH_BYTES) {
-      throw new BlockgateError(
-        Errno.ENAMETOOLONG,
-        `the socket path ${address.path} is too long`,
-        `Keep it within ${MAX_SOCKET_PATH_BYTES} bytes`,
-      );
-    }
-    await removeDeadSocket(address.path).catch((error) => {
-      throw systemError(errnoOf(error), `remove the dead socket ${address.path}`, 'Remove it, or choose another path');
-    });
+    await checkSocketPath(address.path);
+    await removeDeadSocket(address.path);
   }
   await once(server.listen({ ...address, backlog: BACKLOG }), 'listening').catch((error) => {
     throw systemError(errnoOf(error), `listen on ${formatAddress(address)}`, REMEDIES[errnoOf(error)]);

@@ -9,11 +9,13 @@ import { log } from '../../gateway/log.js';
 import { type HandshakeHost, negotiate, type OpenedExport } from '../../gateway/nbd/handshake.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
-import { accessOf, findExposed, type Peer, unmapAddress } from './access.js';
+import { accessOf, findExposed, type Peer, ruleNumberFor, unmapAddress } from './access.js';
 import type { Catalog, Export } from './catalog.js';
 import type { ExportConfig, GatewayConfig } from './gateway-config.js';
 import { formatAddress } from './listen.js';
+import type { Guest, Lobby } from './lobby.js';
 import type { OpenVolume } from './open-volume.js';
+import { explainHidden } from './refusal-reasons.js';
 import type { Volumes } from './volumes.js';
 
 /** The gateway as a client meets it. A reload changes it. */
@@ -23,12 +25,23 @@ export interface ServerView {
   readonly credentials: TlsCredentials | undefined;
   readonly volumes: Volumes;
   readonly clients: ReadonlySet<NbdClient>;
+  /** The clients that have an attachment. Only these count against the limit on connections. */
+  readonly admitted: Set<NbdClient>;
+  /** The clients that are shaking hands. */
+  readonly lobby: Lobby;
 }
 
 export interface Attachment {
   served: Export;
   volume: OpenVolume;
   readOnly: boolean;
+}
+
+/** The same words for an export that is hidden from a client as for one that does not exist. */
+class UnknownExport extends BlockgateError {
+  constructor(name: string) {
+    super(Errno.ENOENT, `there is no export named "${name}"`, '`nbdinfo --list` shows the names');
+  }
 }
 
 /** A lost volume writes nothing any more, and an overlay keeps its writes to itself. */
@@ -40,7 +53,7 @@ function writeToSameDisk(one: OpenVolume, other: OpenVolume): boolean {
 }
 
 /** One NBD connection, as the main thread sees it: it shakes hands, hands the socket to a worker, and frees it. */
-export class NbdClient implements HandshakeHost<OpenedExport> {
+export class NbdClient implements HandshakeHost<OpenedExport>, Guest {
   readonly peer: Peer;
   readonly label: string;
   readonly connectedAt = new Date();
@@ -54,14 +67,14 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
   /** The configuration under which its attachment was last found in order. */
   #reviewedConfig: GatewayConfig | undefined;
   #handshakeLeftMs: number;
+  #isAwaited = false;
+  #lastRefusal: string | undefined;
   #isHandedOver = false;
   #isDraining = false;
 
-  /** A client that `isSurplus` is told that the gateway is full. */
   constructor(
     socket: Socket,
     private readonly server: ServerView,
-    private readonly isSurplus: boolean,
   ) {
     const address = unmapAddress(socket.remoteAddress);
     this.#localAddress = socket.localAddress;
@@ -84,14 +97,28 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     return this.#channel.transport instanceof TlsTransport;
   }
 
+  get address(): string | undefined {
+    return this.peer.address;
+  }
+
+  get standing(): number | undefined {
+    return this.#isAwaited ? Math.min(this.peer.identities.length, 1) : undefined;
+  }
+
+  evict(): void {
+    this.#channel.abort(new BlockgateError(Errno.ESHUTDOWN, 'it had to make way for another handshake'));
+  }
+
   /** Resolves when the connection is over and freed. */
   async run(): Promise<void> {
+    const { lobby } = this.server;
+    lobby.enter(this);
     try {
-      const agreement = await negotiate(this);
+      const agreement = await negotiate(this).finally(() => lobby.leave(this));
       if (agreement === undefined) return;
-      const { served, volume } = this.attachment as Attachment;
+      const { served, volume, readOnly } = this.attachment as Attachment;
       const fields = { client: this.label, identity: this.peer.identities[0], export: served.name };
-      log.info('client connected', fields);
+      log.info('client connected', { readOnly, rule: ruleNumberFor(served.config, this.peer), ...fields });
       const handover = { fd: this.#fd, tlsSession: this.#tlsSession?.address, session: agreement.session };
       const ended = volume.worker.rpc.call('serveNbd', volume.id, volume.exportSpec(served), handover);
       this.#isHandedOver = true;
@@ -143,7 +170,8 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     const successor = this.server.catalog.successorOf(attachment.served);
     if (successor === undefined) return 'its export was removed, or must be opened anew';
     const access = accessOf(successor.config, this.peer);
-    if (access === 'none' || (access === 'read' && !readOnly)) return 'it has lost its access';
+    if (access === 'none' || (access === 'read' && !readOnly))
+      return `it has lost its access: ${access === 'none' ? 'no allow rule admits it' : 'it may only read now'}`;
     attachment.served = successor;
     // Clients are reviewed in the order of their arrival, so the earliest writer stays.
     const rival = this.#rivalWriter(attachment, (other) => other.#reviewedConfig === this.server.config);
@@ -170,9 +198,11 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     const giveUp = () => this.#channel.abort(new BlockgateError(Errno.ETIMEDOUT, 'the handshake took too long'));
     const timer = setTimeout(giveUp, Math.max(0, this.#handshakeLeftMs));
     const startedAtMs = performance.now();
+    this.#isAwaited = true;
     try {
       return await step;
     } finally {
+      this.#isAwaited = false;
       clearTimeout(timer);
       this.#handshakeLeftMs -= performance.now() - startedAtMs;
       if (this.#handshakeLeftMs < 0) giveUp();
@@ -212,24 +242,35 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     try {
       return await this.#open(name, purpose);
     } catch (error) {
-      if (purpose === 'serve')
-        log.warn(`client refused: ${messageOf(error)}`, { client: this.label, identity: this.peer.identities[0] });
+      const hiddenBy = error instanceof UnknownExport ? explainHidden(this.server.catalog, name, this.peer) : undefined;
+      if (purpose === 'serve' || hiddenBy !== undefined) this.#logRefusal(hiddenBy ?? messageOf(error));
       throw error;
     }
   }
 
+  onTlsMissing(): void {
+    this.#logRefusal('it did not start TLS, which this gateway requires');
+  }
+
+  /** A client asks several times before it gives up. */
+  #logRefusal(reason: string): void {
+    if (reason === this.#lastRefusal) return;
+    this.#lastRefusal = reason;
+    log.warn(`client refused: ${reason}`, { client: this.label, identity: this.peer.identities[0] });
+  }
+
+  #checkRoom(): void {
+    const { admitted, config } = this.server;
+    if (admitted.size < config.maxConnections) return;
+    const cause = `the gateway has its ${config.maxConnections} connections`;
+    throw new BlockgateError(Errno.EUSERS, cause, 'Try later, or raise max-connections');
+  }
+
   async #open(name: string, purpose: 'describe' | 'serve'): Promise<OpenedExport> {
-    const { catalog, volumes, config } = this.server;
-    if (this.isSurplus)
-      throw new BlockgateError(
-        Errno.EUSERS,
-        `the gateway has its ${config.maxConnections} connections`,
-        'Try later, or raise its limit',
-      );
+    const { catalog, volumes, admitted } = this.server;
+    this.#checkRoom();
     const served = await catalog.find(name, this.#mayKnow);
-    // The same words for an export that is hidden from this client as for one that does not exist.
-    if (served === undefined)
-      throw new BlockgateError(Errno.ENOENT, `there is no export named "${name}"`, '`nbdinfo --list` shows the names');
+    if (served === undefined) throw new UnknownExport(name);
     const volume = await volumes.acquire(served.plan);
     const onClosing = () => {
       // At a low rate, the requests that wait their turn would hold up the end for minutes.
@@ -239,6 +280,7 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
     volume.on('closing', onClosing);
     const release = () => {
       this.attachment = undefined;
+      admitted.delete(this);
       volume.off('closing', onClosing).release();
     };
     try {
@@ -259,6 +301,7 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
   }
 
   #attach(attachment: Attachment): void {
+    this.#checkRoom();
     const rival = this.#rivalWriter(attachment, () => true);
     if (rival !== undefined) {
       throw new BlockgateError(
@@ -268,6 +311,7 @@ export class NbdClient implements HandshakeHost<OpenedExport> {
       );
     }
     this.attachment = attachment;
+    this.server.admitted.add(this);
     // A reload may have come while the volume was opening.
     this.review();
   }

@@ -1,13 +1,16 @@
 /** `blockgate serve` as a process: steered by signals, and known to its service manager. */
+
 import { log } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';
 import { stopSignal, untilAborted } from '../cli/signals.js';
 import { type Invocation, loadServiceConfig } from '../config/service-config.js';
+import { startLogging } from '../logging.js';
 import { Service } from './service.js';
 import { inheritedListeners, notifyManager } from './systemd.js';
 
 /** Serves until SIGINT or SIGTERM. */
 export async function runService(invocation: Invocation, file: string | undefined): Promise<void> {
+  startLogging(invocation.flags.logLevel ?? 'info');
   const stopping = stopSignal(['SIGINT', 'SIGTERM']);
   const inherited = inheritedListeners();
   const load = async () => {
@@ -15,7 +18,7 @@ export async function runService(invocation: Invocation, file: string | undefine
     return { ...config, logLevel: config.logLevel ?? 'info' };
   };
   const starting = load().then(Service.start);
-  // Unhandled, a signal that came during the start would end the process.
+  // A signal that comes during the start is acted on after it.
   const onSignal = (name: NodeJS.Signals, act: (service: Service) => unknown) =>
     process.on(name, () =>
       starting.then(

@@ -24,9 +24,12 @@ export class Service {
     if (config.logLevel !== undefined) startLogging(config.logLevel);
     return Cleanup.onFailure(async (cleanup) => {
       const gateway = await Gateway.start(config.gateway);
+      // The monitor goes last, so that it can be asked while a stop takes its time.
+      const monitoring = new Cleanup();
+      cleanup.add(() => monitoring.run());
       cleanup.add(() => gateway.stop());
       const service = new Service(gateway, config, cleanup);
-      await service.#startWatching();
+      await service.#startWatching(monitoring);
       await service.#mount();
       for (const address of gateway.addresses) log.info(`listening on ${formatAddress(address)}`);
       return service;
@@ -40,11 +43,11 @@ export class Service {
   ) {
     this.#httpAllow = initial.http?.allow;
     this.#monitor = new Monitor(gateway);
-    cleanup.add(() => this.#monitor.stop());
   }
 
-  async #startWatching(): Promise<void> {
-    const { gateway, initial, cleanup } = this;
+  async #startWatching(cleanup: Cleanup): Promise<void> {
+    const { gateway, initial } = this;
+    cleanup.add(() => this.#monitor.stop());
     try {
       const control = await serveMonitor(this.#monitor, { path: await newControlSocketPath() }, () => true);
       cleanup.add(control.close);
@@ -99,6 +102,7 @@ export class Service {
 
   /** Unmounts, and then stops the gateway. Rejects if a volume could not be flushed. */
   stop(): Promise<void> {
+    this.gateway.expectStop();
     this.#stopped ??= this.cleanup.run();
     return this.#stopped;
   }

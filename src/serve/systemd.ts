@@ -1,5 +1,7 @@
 /** The two protocols of a service manager: sd_listen_fds(3) and sd_notify(3). */
+
 import { log } from '../../gateway/log.js';
+import { printable } from '../../gateway/printable.js';
 import { sendDatagram } from '../../native/datagram.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
 import type { ListenAddress } from './gateway-config.js';
@@ -20,7 +22,7 @@ export function notifyManager(state: 'READY' | 'STOPPING', status: string): void
   const path = process.env.NOTIFY_SOCKET;
   if (!path) return;
   try {
-    sendDatagram(path, Buffer.from(`${state}=1\nSTATUS=${status.replaceAll('\n', ' ')}`));
+    sendDatagram(path, Buffer.from(`${state}=1\nSTATUS=${printable(status)}`));
   } catch (error) {
     log.warn(messageOf(error));
   }

@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
+import { printable } from '../../../gateway/printable.js';
 import type { Check } from '../../doctor/check.js';
 import { type AccessFlags, accessContextOf, withAccessOptions, withExamples } from '../options.js';
-import { type JsonFlag, printable, report, withJsonOption } from '../output.js';
+import { type JsonFlag, report, withJsonOption } from '../output.js';
 
 function formatChecks(checks: Check[]): string {
   const subjectWidth = Math.max(...checks.map(({ subject }) => subject.length));
@@ -18,7 +19,7 @@ function formatChecks(checks: Check[]): string {
 async function doctor(flags: AccessFlags & JsonFlag): Promise<void> {
   const { checkHost } = await import('../../doctor/host-checks.js');
   const { checkCeph } = await import('../../doctor/ceph-checks.js');
-  const checks = [...(await checkHost()), ...(await checkCeph(accessContextOf(flags).ceph))];
+  const checks = (await Promise.all([checkHost(), checkCeph(accessContextOf(flags).ceph)])).flat();
   report(flags, checks, () => formatChecks(checks));
   if (checks.some(({ status }) => status === 'error')) process.exitCode = 1;
 }

@@ -5,7 +5,7 @@ import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { Settings } from '../../config/settings.js';
 import { FUSE_ENGINES } from '../../mount/engine.js';
 import { parseSize } from '../../units.js';
-import { asArgument, withExamples, withSourceOptions } from '../options.js';
+import { asArgument, SOURCE_FORMS_HELP, withExamples, withSourceOptions } from '../options.js';
 import { stopSignal, untilAborted } from '../signals.js';
 
 type MountFlags = Settings & Required<Pick<Settings, 'fuseEngine' | 'logLevel'>> & { writable?: boolean };
@@ -35,6 +35,7 @@ async function mount(operands: string[], { writable, ...flags }: MountFlags): Pr
     log.info('ready');
     await Promise.race([untilAborted(stopping), mounted.ended]);
     log.info('stopping');
+    gateway.expectStop();
   });
 }
 
@@ -54,6 +55,7 @@ export function register(program: Command): void {
       new Option('--cache-mode <mode>', '(default: writethrough)').choices(['off', 'writethrough', 'writeback']),
     )
     .addOption(new Option('--log-level <level>').choices(['debug', 'info', 'warn', 'error']).default('info'))
+    .addHelpText('after', SOURCE_FORMS_HELP)
     .action(mount);
   withExamples(withSourceOptions(command), 'mount rbd:rbd/ /mnt/rbd', 'mount --writable vm=disk.img /mnt/disks');
 }

@@ -1,4 +1,5 @@
 import { type Command, Option } from 'commander';
+import { printable } from '../../../gateway/printable.js';
 import { messageOf } from '../../../native/errors.js';
 import { POOL_FINDERS } from '../../pools/find-pools.js';
 import { openPool } from '../../pools/open-pool.js';
@@ -11,7 +12,6 @@ import {
   formatFields,
   formatTable,
   type JsonFlag,
-  printable,
   remark,
   report,
   sizeCell,

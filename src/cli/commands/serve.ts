@@ -1,8 +1,8 @@
 import { type Command, Option } from 'commander';
 import type { Invocation } from '../../config/service-config.js';
 import { FLAG_GROUPS, kebabCase, type Setting } from '../../config/settings.js';
-import { asArgument, repeatable, withExamples, withSourceOptions } from '../options.js';
-import { print, remark } from '../output.js';
+import { asArgument, repeatable, SOURCE_FORMS_HELP, withExamples, withSourceOptions } from '../options.js';
+import { announce, remark } from '../output.js';
 
 type ServeFlags = Invocation['flags'] & { config?: string; check?: boolean };
 
@@ -18,8 +18,8 @@ async function checkOnly(invocation: Invocation, file: string | undefined): Prom
   const { loadServiceConfig } = await import('../../config/service-config.js');
   const { checkConfig, describeConfig } = await import('../../config/check-config.js');
   const { gateway } = await loadServiceConfig(invocation, file);
-  await checkConfig(gateway, (message) => remark(`could not check ${message}`));
-  print(`The configuration is valid. ${describeConfig(gateway)}`);
+  await checkConfig(gateway, remark);
+  announce(`The configuration is valid. ${describeConfig(gateway)}`);
 }
 
 async function serve(sources: string[], { config, check, ...flags }: ServeFlags): Promise<void> {
@@ -31,7 +31,8 @@ export function register(program: Command): void {
   const command = program
     .command('serve')
     .description('export volumes over NBD')
-    .argument('[sources...]', '[NAME=]SOURCE')
+    .argument('[sources...]', '[NAME=]SOURCE, in one of the forms below')
+    .addHelpText('after', SOURCE_FORMS_HELP)
     .option('--config <file>', 'a YAML file, read again at SIGHUP; flags override it, and --no-FLAG turns a switch off')
     .option('--check', 'check the flags, the file, the credentials and the sources, and exit')
     .option('--takeover', 'fence whoever holds the lock of an RBD image')

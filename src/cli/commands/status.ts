@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
+import { printableJson } from '../../../gateway/printable.js';
 import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
 import { formatStatus } from '../../monitor/format-status.js';
 import { parseHostPort } from '../../serve/listen.js';
@@ -37,7 +38,7 @@ async function watch(flags: StatusFlags): Promise<void> {
     const statuses = await ask(flags).catch((error) => remark(messageOf(error)));
     if (statuses === undefined) continue;
     const screen = `${process.stdout.isTTY ? CLEAR_SCREEN : ''}${statuses.map(formatStatus).join('\n\n')}\n`;
-    print(flags.json ? JSON.stringify(statuses) : screen);
+    print(flags.json ? printableJson(JSON.stringify(statuses)) : screen);
   }
 }
 

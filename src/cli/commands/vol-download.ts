@@ -1,10 +1,11 @@
 import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
+import { printable } from '../../../gateway/printable.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { DownloadResult } from '../../copy/download/download.js';
 import { formatSize } from '../../units.js';
 import { diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
-import { type JsonFlag, printable, remark, report, withJsonOption } from '../output.js';
+import { type JsonFlag, remark, report, withJsonOption } from '../output.js';
 import { stopSignal } from '../signals.js';
 import { volCommand } from '../volume-arguments.js';
 

@@ -1,0 +1,135 @@
+/** Tells the operator what goes wrong on the data path. It reads shared memory, so a stuck worker cannot hide. */
+import { CacheCounter } from '../../cache/contracts.js';
+import type { FailureBox } from '../../gateway/failure-box.js';
+import { log } from '../../gateway/log.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import { warnOfPartialSector } from '../raw-warnings.js';
+import { formatSize } from '../units.js';
+import type { OpenVolume } from './open-volume.js';
+
+const SAMPLE_MS = 250;
+/** A request, or a worker, that has given no answer for this long is stalled. */
+const STALLED_MS = 5000;
+/** An export's failures get a line at most this often, and so do its refusals. */
+const FAILURE_LINE_MS = 5000;
+const NO_VOLUME = 0;
+
+export interface Stall {
+  /** Those that a stuck worker has not read yet are not among them. */
+  requests: number;
+  seconds: number;
+  isWorkerStuck: boolean;
+}
+
+/** Completes the sentence "the export is stalled: ...". */
+export function describeStall({ requests, seconds, isWorkerStuck }: Stall): string {
+  if (isWorkerStuck) return `its worker thread has not answered for ${seconds} s`;
+  return requests === 1
+    ? `a request has waited for ${seconds} s`
+    : `${requests} requests are waiting, the oldest for ${seconds} s`;
+}
+
+export class VolumeWatch {
+  /** By export name. */
+  stalls = new Map<string, Stall>();
+  /** Those that are open, and those on their way out that still have users. */
+  readonly #watched = new Set<OpenVolume>();
+  readonly #pingedAtMs = new WeakMap<WorkerHandle, number>();
+  readonly #loggedAtMs = new WeakMap<FailureBox, number>();
+  readonly #timer = setInterval(() => this.sample(), SAMPLE_MS).unref();
+
+  constructor(private readonly volumes: { readonly open: OpenVolume[] }) {}
+
+  get watched(): OpenVolume[] {
+    return [...this.#watched];
+  }
+
+  sample(): void {
+    const nowMs = performance.now();
+    const open = new Set(this.volumes.open);
+    for (const volume of open) {
+      if (!this.#watched.has(volume)) warnOfPartialSector(volume.label, volume.facts.sizeBytes);
+      this.#watched.add(volume);
+    }
+    const stalls = new Map<string, Stall>();
+    for (const volume of this.#watched) {
+      const isOver = volume.worker.hasEnded || (!open.has(volume) && volume.users === 0);
+      this.#logFailures(volume, nowMs, isOver);
+      if (isOver) this.#watched.delete(volume);
+      else this.#findStalls(volume, nowMs, stalls);
+    }
+    this.#logChanges(stalls);
+    this.stalls = stalls;
+  }
+
+  #findStalls({ worker, stats, plan }: OpenVolume, nowMs: number, stalls: Map<string, Stall>): void {
+    const silentMs = this.#silenceOf(worker, nowMs);
+    const isWorkerStuck = silentMs >= STALLED_MS;
+    for (const name of stats.size > 0 ? stats.keys() : [plan.exportName]) {
+      const pending = stats.get(name)?.pending;
+      pending?.closeCohort(nowMs);
+      const { requests = 0, longestWaitMs = 0 } = pending?.backlog(nowMs, STALLED_MS) ?? {};
+      if (requests === 0 && !isWorkerStuck) continue;
+      stalls.set(name, { requests, seconds: Math.floor(Math.max(longestWaitMs, silentMs) / 1000), isWorkerStuck });
+    }
+  }
+
+  /** For how long the worker has owed an answer to a call that takes it no work. */
+  #silenceOf(worker: WorkerHandle, nowMs: number): number {
+    const pingedAtMs = this.#pingedAtMs.get(worker);
+    if (pingedAtMs !== undefined) return nowMs - pingedAtMs;
+    this.#pingedAtMs.set(worker, nowMs);
+    const forget = () => this.#pingedAtMs.delete(worker);
+    worker.rpc.call('setLimits', NO_VOLUME, '', {}).then(forget, forget);
+    return 0;
+  }
+
+  #logChanges(stalls: Map<string, Stall>): void {
+    for (const [name, stall] of stalls) {
+      if (!this.stalls.has(name))
+        log.warn(`the export "${name}" is stalled: ${describeStall(stall)}`, { export: name });
+    }
+    for (const [name, { seconds }] of this.stalls) {
+      if (!stalls.has(name))
+        log.warn(`the export "${name}" is no longer stalled, after ${seconds} s`, { export: name });
+    }
+  }
+
+  #logFailures({ stats, label }: OpenVolume, nowMs: number, isLastChance: boolean): void {
+    const report = (box: FailureBox, level: 'warn' | 'error', name: string, verb: string) => {
+      if (!isLastChance && nowMs - (this.#loggedAtMs.get(box) ?? -Infinity) < FAILURE_LINE_MS) return;
+      const failure = box.take();
+      if (failure === undefined) return;
+      this.#loggedAtMs.set(box, nowMs);
+      const { text, leftOut } = failure;
+      const others = leftOut > 0 ? ` (and ${leftOut} more, left out)` : '';
+      log[level](`the export "${name}" ${verb} a ${text}${others}`, { export: name, source: label, leftOut });
+    };
+    for (const [name, { failures, refusals }] of stats) {
+      report(failures, 'error', name, 'failed');
+      report(refusals, 'warn', name, 'refused');
+    }
+  }
+
+  /** What keeps the closing `volumes` from being closed, as far as that shows from here. */
+  describeWaits(volumes: OpenVolume[]): string[] {
+    const unfinished = volumes.filter(({ worker }) => !worker.hasEnded && worker.volumeCount > 0);
+    const stalled = unfinished.flatMap(({ label, stats, plan }) => {
+      const stall = [plan.exportName, ...stats.keys()].map((name) => this.stalls.get(name)).find(Boolean);
+      return stall === undefined ? [] : `${label}, where ${describeStall(stall)}`;
+    });
+    const busy = unfinished.flatMap(({ label, users, cacheCounters }) => {
+      const dirtyBytes = cacheCounters[CacheCounter.DIRTY_BYTES] ?? 0;
+      if (dirtyBytes > 0) return `${label} to take ${formatSize(dirtyBytes)} of cached writes`;
+      return users > 0 ? `the clients of ${label} to finish` : [];
+    });
+    if (stalled.length > 0) return stalled;
+    if (busy.length > 0 || unfinished.length === 0) return busy;
+    return [`${unfinished.map(({ label }) => label).join(' or ')} to be flushed and closed`];
+  }
+
+  stop(): void {
+    clearInterval(this.#timer);
+    this.sample();
+  }
+}
