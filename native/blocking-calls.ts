@@ -16,6 +16,11 @@ const busyThreads =
   (getEnvironmentData(BUSY_KEY) as Int32Array | undefined) ?? new Int32Array(new SharedArrayBuffer(4));
 setEnvironmentData(BUSY_KEY, busyThreads);
 
+/** Whether any thread of the process has a call out. Node cannot end a thread or the process before that is back. */
+export function hasBusyThreads(): boolean {
+  return Atomics.load(busyThreads, 0) > 0;
+}
+
 export interface CallPolicy {
   /** How many calls run at once. */
   limit?: number;
@@ -107,6 +112,15 @@ export class BlockingCalls {
         (error) => settle(() => reject(error)),
       );
     });
+  }
+
+  /** One native call, made `promptly`. */
+  ask<Args extends unknown[], Result>(
+    action: string,
+    call: NativeFunction<Args, Result>,
+    ...args: Args
+  ): Promise<Result> {
+    return this.promptly(action, () => offThread(call, ...args));
   }
 
   #stalled(action: string, patienceMs: number): BlockgateError {

@@ -64,7 +64,7 @@ function callOffThread<Args extends unknown[], Result>(
   });
 }
 
-/** Runs a call that may block on libuv's thread pool. */
+/** Runs a call that may block on libuv's thread pool. Only for `BlockingCalls`, and the tasks that it admits. */
 export function offThread<Args extends unknown[], Result>(
   call: NativeFunction<Args, Result>,
   ...args: Args

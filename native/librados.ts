@@ -24,5 +24,20 @@ export const librados = lazyLibrary('librados.so.2', CEPH_LIBRARY_REMEDY, (bind)
   openPool: bind<[Address, string, Out<Address>]>('int rados_ioctx_create(uintptr_t, str, _Out_ uintptr_t *)'),
   openPoolById: bind<[Address, number, Out<Address>]>('int rados_ioctx_create2(uintptr_t, int64_t, _Out_ uintptr_t *)'),
   closePool: bind<[Address], void>('void rados_ioctx_destroy(uintptr_t)'),
+  poolId: bind<[Address]>('int64_t rados_ioctx_get_id(uintptr_t)'),
+  tryWhenFull: bind<[Address], void>('void rados_set_pool_full_try(uintptr_t)'),
+  awaitLatestMap: bind<[Address]>('int rados_wait_for_latest_osdmap(uintptr_t)'),
+  /** Calls a method of an object class on the OSD, and returns the length of its answer. */
+  callClass: bind<[Address, object: string, className: string, method: string, Buffer, number, Buffer, number]>(
+    'int rados_exec(uintptr_t, str, str, str, void *, size_t, void *, size_t)',
+  ),
+  /** Returns the number of holders. Each text has a buffer and a length, and the last three have one for each holder. */
+  listLockers: bind<[Address, object: string, lock: string, isExclusive: Out<number>, ...(Buffer | Out<number>)[]]>(
+    `ssize_t rados_list_lockers(uintptr_t, str, str, _Out_ int *, void *, _Inout_ size_t *, void *, _Inout_ size_t *,
+       void *, _Inout_ size_t *, void *, _Inout_ size_t *)`,
+  ),
+  breakLock: bind<[Address, object: string, lock: string, client: string, cookie: string]>(
+    'int rados_break_lock(uintptr_t, str, str, str, str)',
+  ),
   setNamespace: bind<[Address, string], void>('void rados_ioctx_set_namespace(uintptr_t, str)'),
 }));

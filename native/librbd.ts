@@ -4,11 +4,18 @@ import { CEPH_LIBRARY_REMEDY } from './librados.js';
 
 type Image = Address;
 type Aio = Address;
-type Open = [pool: Address, name: string, image: Out<Image>, snapshot: string | null];
+type Open = [pool: Address, name: string, image: Out<Image>, snapshot: null];
 type Transfer = [Image, offset: number, length: number, memory: Address, Aio];
 type VectorTransfer = [Image, vector: Address, count: number, offset: number, Aio];
 
-export const RbdFeature = { EXCLUSIVE_LOCK: 1 << 2, FAST_DIFF: 1 << 4, JOURNALING: 1 << 6 } as const;
+export const RbdFeature = {
+  EXCLUSIVE_LOCK: 1 << 2,
+  FAST_DIFF: 1 << 4,
+  JOURNALING: 1 << 6,
+  MIGRATING: 1 << 9,
+  NON_PRIMARY: 1 << 10,
+  DIRTY_CACHE: 1 << 11,
+} as const;
 export const RBD_NOTIFY_BY_EVENTFD = 2;
 export const RBD_LOCK_EXCLUSIVE = 0;
 export const RBD_ZERO_THICK = 1;
@@ -16,6 +23,10 @@ export const RBD_ZERO_THICK = 1;
 export const librbd = lazyLibrary('librbd.so.1', CEPH_LIBRARY_REMEDY, (bind) => ({
   open: bind<Open>('int rbd_open(uintptr_t, str, _Out_ uintptr_t *, str)'),
   openReadOnly: bind<Open>('int rbd_open_read_only(uintptr_t, str, _Out_ uintptr_t *, str)'),
+  openById: bind<Open>('int rbd_open_by_id(uintptr_t, str, _Out_ uintptr_t *, str)'),
+  openByIdReadOnly: bind<Open>('int rbd_open_by_id_read_only(uintptr_t, str, _Out_ uintptr_t *, str)'),
+  chooseSnapshot: bind<[Image, number]>('int rbd_snap_set_by_id(uintptr_t, uint64_t)'),
+  invalidateCache: bind<[Image]>('int rbd_invalidate_cache(uintptr_t)'),
   close: bind<[Image]>('int rbd_close(uintptr_t)'),
   id: bind<[Image, Buffer, number]>('int rbd_get_id(uintptr_t, void *, size_t)'),
   stat: bind<[Image, Buffer, number]>('int rbd_stat(uintptr_t, void *, size_t)'),
@@ -32,12 +43,6 @@ export const librbd = lazyLibrary('librbd.so.1', CEPH_LIBRARY_REMEDY, (bind) => 
   ),
 
   acquireLock: bind<[Image, number]>('int rbd_lock_acquire(uintptr_t, int)'),
-  breakLock: bind<[Image, number, string]>('int rbd_lock_break(uintptr_t, int, str)'),
-  isLockOwner: bind<[Image, Out<number>]>('int rbd_is_exclusive_lock_owner(uintptr_t, _Out_ int *)'),
-  listLockOwners: bind<[Image, Out<number>, Buffer, Out<number>]>(
-    'int rbd_lock_get_owners(uintptr_t, _Out_ int *, void *, _Inout_ size_t *)',
-  ),
-  freeLockOwners: bind<[Buffer, number], void>('void rbd_lock_get_owners_cleanup(void *, size_t)'),
   listWatchers: bind<[Image, Buffer, Out<number>]>('int rbd_watchers_list(uintptr_t, void *, _Inout_ size_t *)'),
   freeWatchers: bind<[Buffer, number], void>('void rbd_watchers_list_cleanup(void *, size_t)'),
 

@@ -11,7 +11,7 @@ export type DeviceSpec = LocalSpec | RbdSpec | RebuiltSpec | ObjectSpec;
 export async function openDevice(spec: DeviceSpec, context: OpenContext = {}): Promise<BlockDevice> {
   switch (spec.kind) {
     case 'local':
-      return openLocal(spec);
+      return openLocal(spec, context);
     case 'rbd':
       return openRbd(spec, context);
     // These are rare, so every other start is spared loading them.

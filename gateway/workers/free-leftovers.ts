@@ -1,5 +1,5 @@
+import { BlockingCalls } from '../../native/blocking-calls.js';
 import { Errno, systemError } from '../../native/errors.js';
-import { offThread } from '../../native/ffi.js';
 import type { NativeResource } from '../../native/leftovers.js';
 import { libc } from '../../native/libc.js';
 import { librados } from '../../native/librados.js';
@@ -19,21 +19,23 @@ const ORDER: NativeResource['kind'][] = [
 ];
 
 function free(resource: NativeResource): unknown {
+  // Each has a gate of its own, since each may belong to another volume, and any of them may be stalled.
+  const calls = new BlockingCalls('what a worker left behind');
   switch (resource.kind) {
     case 'rbd-quiesce-watch': {
       const refuse = () => Promise.reject(systemError(Errno.EIO, 'drain a cache that is gone'));
-      return answerQuiesce(resource.image, resource.watch, resource.counters, refuse)();
+      return answerQuiesce(resource.image, resource.watch, resource.counters, refuse)(calls.native.bind(calls));
     }
     case 'rbd-image':
-      return offThread(librbd().close, resource.handle);
+      return calls.native(librbd().close, resource.handle);
     case 'rados-pool':
       return librados().closePool(resource.handle);
     case 'rados-client':
-      return offThread(librados().shutdown, resource.handle);
+      return calls.native(librados().shutdown, resource.handle);
     case 'file-mapping':
-      return libc.munmap(resource.address, resource.length);
+      return calls.native(libc.munmap, resource.address, resource.length);
     case 'descriptor':
-      return libc.close(resource.fd);
+      return calls.native(libc.close, resource.fd);
     case 'memory':
       // The addresses are never used again, since the kernel may still be reading into them.
       return returnMemory(resource.address, resource.length);

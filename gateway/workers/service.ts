@@ -1,6 +1,7 @@
 /** What the main thread and a worker can ask of each other. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { BlockgateError, Errno } from '../../native/errors.js';
-import type { Address } from '../../native/ffi.js';
+import { type Address, hasOffThreadCalls } from '../../native/ffi.js';
 import type { ResourceListener } from '../../native/leftovers.js';
 import type { ThreadCache } from '../devices/thread-cache.js';
 import type { RateLimits } from '../devices/throttled-device.js';
@@ -31,6 +32,7 @@ export interface Handover {
 
 /** How long a client that is being drained has to take its replies. */
 const DRAIN_TIMEOUT_MS = 10_000;
+const EXIT_POLL_MS = 20;
 
 export class WorkerService {
   readonly #supervisor: RpcEndpoint<Supervisor>;
@@ -95,7 +97,9 @@ export class WorkerService {
   }
 
   /** Unlike `terminate`, this cannot strike inside a native call, where koffi would abort the process. */
-  exit(): void {
+  async exit(): Promise<void> {
+    // A call that was given up on still uses handles, which the main thread frees once this one has ended.
+    while (hasOffThreadCalls()) await sleep(EXIT_POLL_MS);
     process.exit();
   }
 

@@ -3,6 +3,7 @@ import { Worker } from 'node:worker_threads';
 import { Budget, createSharedBudget, type SharedBudget } from '../../cache/budget.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import type { NativeResource } from '../../native/leftovers.js';
+import { withDeadline } from '../deadline.js';
 import { log } from '../log.js';
 import { freeLeftovers } from './free-leftovers.js';
 import { RpcEndpoint } from './rpc.js';
@@ -11,6 +12,7 @@ import type { WorkerData } from './worker-main.js';
 
 /** Garbage on the data path dies young, so a small nursery is as fast and keeps the resident size down. */
 const NURSERY_MB = 8;
+const STOP_PATIENCE_MS = 3000;
 
 interface WorkerEvents {
   volumeLost: [volumeId: number, reason: string];
@@ -59,10 +61,11 @@ export class WorkerHandle extends EventEmitter<WorkerEvents> {
     });
   }
 
+  /** Call once its volumes are closed. One that still waits for stalled storage is left to end by itself. */
   async stop(): Promise<void> {
     this.#isStopping = true;
     if (!this.hasEnded) this.rpc.notify('exit');
-    await this.freed;
+    await withDeadline(this.freed, STOP_PATIENCE_MS, () => new Error('still busy')).catch(() => this.thread.unref());
   }
 }
 

@@ -3,10 +3,11 @@ import type { BlockDevice } from '../../gateway/device.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { throwIfInterrupted } from '../copy/transfer.js';
 import { formatSize } from '../units.js';
-import { useAttachment } from './attachment.js';
+import { type Attachment, useAttachment } from './attachment.js';
 import { checkSize, copyOnto } from './build.js';
 import { freeZeroes } from './free-zeroes.js';
 import { snapshotNames } from './history.js';
+import { confirmIdentity, displaced, identified } from './identity.js';
 import { removeLeftovers } from './leftovers.js';
 import type { Member, Pool, Snapshot, SnapshotOptions } from './pool.js';
 import { alreadyExists, badName, memberLabel } from './refusals.js';
@@ -35,15 +36,15 @@ async function obtainConsent(pool: Pool, member: Member, action: string, { confi
     // A question may stand for hours.
     await refuseIfUsed(pool, member);
   }
+  await confirmIdentity(pool, member);
   throwIfInterrupted(signal);
 }
 
-async function writeTo<Result>(
-  pool: Pool,
-  volume: string,
-  write: (device: BlockDevice) => Promise<Result>,
-): Promise<Result> {
-  return useAttachment(await pool.attach({ volume }, { readOnly: false }), write);
+async function attachForWriting(pool: Pool, member: Member): Promise<Attachment> {
+  const attachment = await pool.attach(member, { readOnly: false });
+  if (member.identity === undefined || attachment.identity === member.identity) return attachment;
+  await attachment.release();
+  throw displaced(pool.ref, member);
 }
 
 export interface Resize {
@@ -61,7 +62,8 @@ export async function resizeVolume(
   work: Consent = {},
 ): Promise<number> {
   const label = memberLabel(pool.ref, { volume });
-  const { sizeBytes } = await pool.info({ volume });
+  const member = await identified(pool, { volume });
+  const { sizeBytes } = await pool.info(member);
   const wantedBytes = delta ? sizeBytes + (shrink ? -bytes : bytes) : bytes;
   checkSize(wantedBytes);
   if (wantedBytes < sizeBytes) {
@@ -72,7 +74,7 @@ export async function resizeVolume(
         `this would ${action}`,
         'Add --shrink, or --delta to grow it by that size',
       );
-    await obtainConsent(pool, { volume }, action, work);
+    await obtainConsent(pool, member, action, work);
   }
   if (wantedBytes !== sizeBytes) await pool.resize(volume, wantedBytes, work);
   return wantedBytes;
@@ -86,25 +88,24 @@ export async function uploadToVolume(
   work: Consent = {},
 ): Promise<void> {
   const label = memberLabel(pool.ref, { volume });
-  const { sizeBytes } = await pool.info({ volume });
+  const member = await identified(pool, { volume });
+  const { sizeBytes } = await pool.info(member);
   if (source.sizeBytes > sizeBytes) {
     const cause = `${source.sizeBytes} bytes do not fit in ${label}, which has ${sizeBytes}`;
     throw new BlockgateError(Errno.ENOSPC, cause, 'Grow it first, with `blockgate vol resize`');
   }
-  await obtainConsent(pool, { volume }, `overwrite ${formatSize(source.sizeBytes)} of ${label}`, work);
-  await writeTo(pool, volume, (target) => copyOnto(source, target, false, work));
+  await obtainConsent(pool, member, `overwrite ${formatSize(source.sizeBytes)} of ${label}`, work);
+  await useAttachment(await attachForWriting(pool, member), (target) => copyOnto(source, target, false, work));
 }
 
 /** Makes a volume read as zeroes. Holes are left alone, and a sparse volume gives its space back. */
 export async function wipeVolume(pool: Pool, volume: string, work: Consent = {}): Promise<void> {
-  const { sizeBytes } = await pool.info({ volume });
-  await obtainConsent(
-    pool,
-    { volume },
-    `erase all ${formatSize(sizeBytes)} of ${memberLabel(pool.ref, { volume })}`,
-    work,
+  const member = await identified(pool, { volume });
+  const { sizeBytes } = await pool.info(member);
+  await obtainConsent(pool, member, `erase all ${formatSize(sizeBytes)} of ${memberLabel(pool.ref, { volume })}`, work);
+  await useAttachment(await attachForWriting(pool, member), (device) =>
+    zeroData(device, { offset: 0, length: device.sizeBytes }, work),
   );
-  await writeTo(pool, volume, (device) => zeroData(device, { offset: 0, length: device.sizeBytes }, work));
 }
 
 /** Turns zero-filled space into holes, without changing what the volume reads as. Resolves to its size. */
@@ -125,7 +126,8 @@ export async function sparsifyVolume(pool: Pool, volume: string, work: Work = {}
 }
 
 /** Deletes a volume or a snapshot. */
-export async function deleteMember(pool: Pool, member: Member, work: Consent = {}): Promise<void> {
+export async function deleteMember(pool: Pool, named: Member, work: Consent = {}): Promise<void> {
+  const member = await identified(pool, named);
   const label = memberLabel(pool.ref, member);
   const { sizeBytes } = await pool.info(member);
   await removeLeftovers(pool);
@@ -158,8 +160,8 @@ export async function takeSnapshot(pool: Pool, member: Snapshot, options: Snapsh
   await pool.createSnapshot(member, options);
 }
 
-export async function rollBackVolume(pool: Pool, member: Snapshot, work: Consent = {}): Promise<void> {
-  const head = { volume: member.volume };
+export async function rollBackVolume(pool: Pool, named: Snapshot, work: Consent = {}): Promise<void> {
+  const [head, member] = [await identified(pool, { volume: named.volume }), await identified(pool, named)];
   await pool.info(member);
   await removeLeftovers(pool);
   // LVM cannot merge a snapshot that is open.
@@ -170,5 +172,6 @@ export async function rollBackVolume(pool: Pool, member: Snapshot, work: Consent
     `discard every change to ${memberLabel(pool.ref, head)} since ${member.snapshot}`,
     work,
   );
+  await confirmIdentity(pool, member);
   await pool.rollBack(member, work);
 }

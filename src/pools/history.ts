@@ -2,6 +2,7 @@
 import type { Range } from '../../gateway/device.js';
 import { clipRanges, mergeRanges } from '../../gateway/ranges.js';
 import { BlockgateError, Errno, errnoOf } from '../../native/errors.js';
+import { confirmIdentity, identified } from './identity.js';
 import type { Pool, Snapshot, SnapshotInfo } from './pool.js';
 import { memberLabel, notFound } from './refusals.js';
 import { isTemporary } from './temporary-names.js';
@@ -20,15 +21,27 @@ export async function snapshotNames(pool: Pool, volume: string): Promise<string[
   return snapshots.map(({ name }) => name);
 }
 
-export async function olderSnapshots(pool: Pool, { volume, snapshot }: Snapshot): Promise<string[]> {
-  const names = await snapshotNames(pool, volume);
-  return names.slice(0, Math.max(0, names.indexOf(snapshot)));
+export async function olderSnapshots(pool: Pool, member: Snapshot): Promise<string[]> {
+  const names = await snapshotNames(pool, member.volume);
+  await confirmIdentity(pool, member);
+  return names.slice(0, Math.max(0, names.indexOf(member.snapshot)));
 }
 
 /** The ranges, sorted and apart, that turn a copy of the snapshot `olderName` into one of `member`. */
-export async function changesSince(pool: Pool, member: Snapshot, olderName: string, work?: Work): Promise<Range[]> {
+export async function changesSince(pool: Pool, named: Snapshot, olderName: string, work?: Work): Promise<Range[]> {
+  pool.checkNames(named);
+  const [newer, older] = [
+    await identified(pool, named),
+    await identified(pool, { volume: named.volume, snapshot: olderName }),
+  ];
+  const changes = await compare(pool, newer, olderName, work);
+  // The steps go by name, so they are of one piece only if neither name has come to mean something else.
+  for (const member of [newer, older]) await confirmIdentity(pool, member);
+  return changes;
+}
+
+async function compare(pool: Pool, member: Snapshot, olderName: string, work: Work | undefined): Promise<Range[]> {
   const { volume } = member;
-  pool.checkNames(member);
   const snapshots = await listSnapshots(pool, volume);
   const [newer, older] = [member.snapshot, olderName].map((snapshot) => {
     const found = snapshots.find(({ name }) => name === snapshot);

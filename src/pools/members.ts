@@ -40,7 +40,7 @@ export async function findMember(ref: PoolRef, name: string): Promise<VolumeSour
 }
 
 /** Only a snapshot has a history: a volume's changes would be out of date as soon as they were told. */
-export function changeHistory(source: DiskSource): ChangeHistory {
+export function changeHistory(source: DiskSource, identity?: string): ChangeHistory {
   if (source.kind !== 'volume' || source.snapshot === undefined) {
     const refusal = () =>
       new BlockgateError(
@@ -51,7 +51,7 @@ export function changeHistory(source: DiskSource): ChangeHistory {
     return { olderSnapshots: async () => [], changedSince: () => Promise.reject(refusal()) };
   }
   const pool = openPool(source.pool);
-  const member = { volume: source.volume, snapshot: source.snapshot };
+  const member = { volume: source.volume, snapshot: source.snapshot, identity };
   return {
     olderSnapshots: () => olderSnapshots(pool, member),
     changedSince: (older) => changesSince(pool, member, older),

@@ -11,6 +11,8 @@ export type { Health, HealthStatus } from './health.js';
 export interface Member {
   volume: string;
   snapshot?: string | undefined;
+  /** What `Pool.identify` said of the name, when it is that very volume or snapshot that is meant. */
+  identity?: string | undefined;
 }
 
 export interface Snapshot extends Member {

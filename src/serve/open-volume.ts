@@ -1,7 +1,7 @@
 import { EventEmitter, once } from 'node:events';
 import { CACHE_COUNTER_COUNT, CacheCounter } from '../../cache/contracts.js';
 import { Cleanup } from '../../gateway/cleanup.js';
-import type { Fencing } from '../../gateway/devices/rbd/exclusive-lock.js';
+import { type Fencing, lockLeftFree } from '../../gateway/devices/rbd/exclusive-lock.js';
 import { ExportStats, sharedCounters } from '../../gateway/export-stats.js';
 import type { ChangeHistory } from '../../gateway/nbd/meta-contexts.js';
 import type { ExportSpec, VolumeFacts } from '../../gateway/workers/hosted-volume.js';
@@ -28,6 +28,8 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   /** By export name. */
   readonly stats = new Map<string, ExportStats>();
   facts: VolumeFacts = { sizeBytes: 0, readOnly: true };
+  /** What `Pool.identify` said of its name when it was opened. */
+  identity: string | undefined;
   users = 0;
   isClosing = false;
   isLost = false;
@@ -46,7 +48,7 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   }
 
   get history(): ChangeHistory {
-    return changeHistory(this.plan.source);
+    return changeHistory(this.plan.source, this.identity);
   }
 
   /** Answered writes that are gone if the volume is lost now, and that no flush has reported. */
@@ -69,11 +71,14 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
     try {
       const attachment = await attach(plan.source, { readOnly: plan.readOnly, direct: plan.direct, fencing });
       cleanup.add(() => attachment.release());
+      this.identity = attachment.identity;
       cleanup.add(() => worker.hasEnded && worker.freed);
       cacheCounters[CacheCounter.UNREPORTED_LOST_BYTES] = lostBytes;
       const spec = { device: attachment.spec, cacheMode: plan.cacheMode, cacheCounters, hasOverlay: plan.hasOverlay };
       this.facts = await worker.rpc.call('openVolume', id, spec);
       cleanup.add(() => worker.hasEnded || worker.rpc.call('closeVolume', id));
+      // That a local volume is free shows only by claiming it. Its owner, if that is back, waits out this moment.
+      if (fencing === 'lapsed-only' && attachment.spec.kind === 'local') throw lockLeftFree(this.label);
     } catch (error) {
       await cleanup.run().catch(() => {});
       throw error;

@@ -3,7 +3,9 @@ import type { WorkerHandle, WorkerPool } from '../../gateway/workers/worker-pool
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { formatSource } from '../source.js';
 import type { VolumePlan } from './catalog.js';
+import { NameCheck } from './name-check.js';
 import { OpenVolume } from './open-volume.js';
+import { isTaken, Succession, TAKEOVER_WINDOW_MS } from './succession.js';
 
 const RETRY_MS = 1000;
 
@@ -12,11 +14,12 @@ interface Slot {
   plan: VolumePlan;
   opening?: Promise<OpenVolume> | undefined;
   volume?: OpenVolume | undefined;
+  /** What its name used to mean. Each serves the users that it had, and no new ones. */
+  displaced: Set<OpenVolume>;
+  nameCheck?: NameCheck | undefined;
   /** Why it is not open, if that was tried. */
-  failure?: string | undefined;
+  failure?: { errno: number; reason: string } | undefined;
   isKeptOpen: boolean;
-  /** A takeover is asked for once. Were it repeated, two gateways would fence each other for ever. */
-  takesOver: boolean;
   lostBytes: number;
   timer?: NodeJS.Timeout | undefined;
 }
@@ -28,6 +31,7 @@ export class Volumes {
   /** By source, since a new way of opening it must wait for the old one's lock. */
   readonly #closing = new Map<string, Promise<void>>();
   readonly #closeFailures: unknown[] = [];
+  readonly #succession = new Succession();
   #isStopping = false;
 
   constructor(private readonly workers: WorkerPool) {}
@@ -36,15 +40,19 @@ export class Volumes {
     return [...this.#slots.values()].flatMap(({ volume }) => volume ?? []);
   }
 
+  /** The volumes that are still in use although they were renamed, removed or replaced. */
+  get displaced(): OpenVolume[] {
+    return [...this.#slots.values()].flatMap(({ displaced }) => [...displaced]);
+  }
+
   /** Why the volume is not open, if the last attempt failed or it was lost. */
   failureOf(plan: VolumePlan): string | undefined {
-    return this.#slots.get(plan.key)?.failure;
+    return this.#slots.get(plan.key)?.failure?.reason;
   }
 
   /** Whether the volume is not open because another gateway or program has it, and this one waits for that. */
   isStandingBy(plan: VolumePlan): boolean {
-    const slot = this.#slots.get(plan.key);
-    return plan.ifLocked === 'standby' && slot?.volume === undefined && slot?.failure !== undefined;
+    return plan.ifLocked === 'standby' && isTaken(this.#slots.get(plan.key)?.failure?.errno ?? 0);
   }
 
   /** Whether opening `plan` would have to wait for the same source to be closed. */
@@ -52,14 +60,18 @@ export class Volumes {
     return !this.#slots.get(key)?.volume && this.open.some(({ label }) => label === formatSource(source));
   }
 
-  /** Opens the volume if need be, on `worker` if given. Call its `release` when done, at the latest once it is `closing`. */
+  /**
+   * What the plan's name means now, opened if need be, on `worker` if given. Call its `release` when done, at the latest
+   * once it is `closing`.
+   */
   async acquire(plan: VolumePlan, worker?: WorkerHandle): Promise<OpenVolume> {
+    await this.#checkName(this.#slots.get(plan.key));
     for (;;) {
       if (this.#isStopping) throw new BlockgateError(Errno.ESHUTDOWN, 'the gateway is stopping');
       const slot = this.#slotFor(plan);
       slot.opening ??= this.#open(slot, worker);
       const volume = await slot.opening;
-      if (volume.isClosing) continue;
+      if (slot.volume !== volume) continue;
       clearTimeout(slot.timer);
       volume.users++;
       return volume;
@@ -67,78 +79,122 @@ export class Volumes {
   }
 
   #slotFor(plan: VolumePlan): Slot {
-    const slot = this.#slots.get(plan.key) ?? {
-      plan,
-      isKeptOpen: false,
-      takesOver: plan.ifLocked === 'takeover',
-      lostBytes: 0,
-    };
+    const slot = this.#slots.get(plan.key) ?? { plan, displaced: new Set(), isKeptOpen: false, lostBytes: 0 };
     slot.plan = plan;
     this.#slots.set(plan.key, slot);
     return slot;
   }
 
   async #open(slot: Slot, preferred: WorkerHandle | undefined): Promise<OpenVolume> {
-    const { plan, takesOver } = slot;
+    const { plan } = slot;
     await this.#closing.get(formatSource(plan.source));
     const volume = new OpenVolume(plan, preferred?.hasEnded === false ? preferred : this.workers.leastLoaded());
     try {
-      await volume.open(takesOver ? 'anyone' : plan.ifLocked === 'standby' ? 'lapsed' : 'predecessor', slot.lostBytes);
+      await volume.open(this.#succession.fencingFor(plan), slot.lostBytes);
     } catch (error) {
       slot.opening = undefined;
-      slot.failure = messageOf(error);
+      slot.failure = { errno: errnoOf(error), reason: messageOf(error) };
+      if (slot.isKeptOpen) this.#succession.noteFailure(plan, errnoOf(error));
       this.#whenClosed(slot);
       throw error;
     }
-    if (plan.ifLocked === 'standby' && slot.failure !== undefined) log.info(`took over ${volume.label}`);
-    Object.assign(slot, { volume, failure: undefined, takesOver: false, lostBytes: 0 });
+    if (this.isStandingBy(plan)) log.info(`took over ${volume.label}`);
+    this.#succession.noteOpen(plan);
+    Object.assign(slot, { volume, failure: undefined, lostBytes: 0 });
     volume.on('idle', () => this.#whenIdle(slot, volume));
     volume.on('lost', (reason) => {
       log.error(reason);
-      slot.failure = reason;
-      slot.lostBytes = volume.bytesAtStake;
+      if (slot.volume === volume) {
+        slot.failure = { errno: Errno.EIO, reason };
+        slot.lostBytes = volume.bytesAtStake;
+      }
       void this.#close(slot, volume);
     });
     log.debug(`opened ${volume.label}`, { worker: volume.worker.data.threadIndex });
     return volume;
   }
 
+  /** Finds the open volumes whose names have come to mean something else. It takes seconds at most. */
+  async checkNames(): Promise<void> {
+    await Promise.all([...this.#slots.values()].map((slot) => this.#checkName(slot)));
+  }
+
+  async #checkName(slot: Slot | undefined): Promise<void> {
+    if (slot?.plan.source.kind !== 'volume' || (slot.volume === undefined && slot.displaced.size === 0)) return;
+    slot.nameCheck ??= new NameCheck(slot.plan.source, () => {
+      // The answer says nothing about a volume that was opened after the question.
+      const { volume } = slot;
+      return (identity) => slot.volume === volume && this.#followName(slot, identity);
+    });
+    await slot.nameCheck.run();
+  }
+
+  #followName(slot: Slot, identity: string | undefined): void {
+    const { volume } = slot;
+    if (this.#isStopping) return;
+    if (volume !== undefined && volume.identity !== identity) {
+      const fate = identity === undefined ? 'renamed or removed' : 'replaced';
+      const reason = `${volume.label} has been ${fate}. The next connection or reload takes what the name means now`;
+      log.warn(reason);
+      Object.assign(slot, { volume: undefined, opening: undefined, failure: { errno: Errno.ESTALE, reason } });
+      slot.displaced.add(volume);
+      this.#whenClosed(slot);
+    }
+    const returned = [...slot.displaced].find((each) => each.identity === identity);
+    if (returned !== undefined && slot.opening === undefined) {
+      slot.displaced.delete(returned);
+      Object.assign(slot, { volume: returned, opening: Promise.resolve(returned), failure: undefined });
+      if (returned.users === 0) this.#whenIdle(slot, returned);
+    }
+    // An overlay's changes are kept for as long as its volume may come back.
+    if (identity === undefined && slot.plan.hasOverlay) return;
+    for (const each of slot.displaced) if (each.users === 0) void this.#close(slot, each);
+  }
+
+  /** Has each export that stays open take what its name means now. What cannot be opened is logged. */
+  async reopen(): Promise<void> {
+    const kept = [...this.#slots.values()].filter(({ isKeptOpen, plan }) => isKeptOpen && !this.isStandingBy(plan));
+    await this.checkNames();
+    for (const slot of kept) if (slot.isKeptOpen && slot.opening === undefined) void this.#retry(slot);
+  }
+
   #whenIdle(slot: Slot, volume: OpenVolume): void {
     // An overlay's changes last as long as the export does.
-    if (slot.volume !== volume || slot.isKeptOpen || slot.plan.hasOverlay) return;
+    if (slot.plan.hasOverlay) return;
+    if (slot.displaced.has(volume)) void this.#close(slot, volume);
+    if (slot.volume !== volume || slot.isKeptOpen) return;
     clearTimeout(slot.timer);
     slot.timer = setTimeout(() => this.#close(slot, volume), this.idleCloseMs);
   }
 
   #whenClosed(slot: Slot): void {
     clearTimeout(slot.timer);
-    if (slot.isKeptOpen && slot.plan.ifLocked === 'standby')
-      slot.timer = setTimeout(() => this.#standBy(slot), RETRY_MS);
-    else if (!slot.isKeptOpen && slot.lostBytes === 0) this.#slots.delete(slot.plan.key);
+    if (slot.isKeptOpen && slot.plan.ifLocked === 'standby') slot.timer = setTimeout(() => this.#retry(slot), RETRY_MS);
+    else if (!slot.isKeptOpen && slot.lostBytes === 0 && slot.displaced.size === 0) this.#slots.delete(slot.plan.key);
   }
 
-  async #standBy(slot: Slot): Promise<void> {
+  async #retry(slot: Slot): Promise<void> {
+    const known = slot.failure?.reason;
     try {
       (await this.acquire(slot.plan)).release();
     } catch (error) {
-      if (errnoOf(error) !== Errno.EBUSY && !this.#isStopping) log.warn(messageOf(error));
+      const isExpected = this.isStandingBy(slot.plan) || this.#isStopping || messageOf(error) === known;
+      if (!isExpected) log.warn(messageOf(error));
     }
   }
 
   #close(slot: Slot, volume: OpenVolume): Promise<void> | undefined {
-    if (slot.volume !== volume) return undefined;
-    slot.volume = undefined;
-    slot.opening = undefined;
-    this.#whenClosed(slot);
+    const isCurrent = slot.volume === volume;
+    if (!isCurrent && !slot.displaced.delete(volume)) return undefined;
+    if (isCurrent) Object.assign(slot, { volume: undefined, opening: undefined });
+    if (slot.opening === undefined) this.#whenClosed(slot);
     const closed = volume.close().catch((error) => {
       if (volume.isLost) return;
-      log.error(`${volume.label} may have lost writes: ${messageOf(error)}`);
-      if (this.#isStopping)
-        this.#closeFailures.push(
-          new BlockgateError(errnoOf(error), `${volume.label} may have lost writes: ${messageOf(error)}`),
-        );
+      const failure = new BlockgateError(errnoOf(error), `${volume.label} may have lost writes: ${messageOf(error)}`);
+      log.error(failure.message);
+      if (this.#isStopping) this.#closeFailures.push(failure);
       // Whoever opens it next is told, by a flush that fails.
-      else this.#slotFor(slot.plan).lostBytes = Math.max(1, volume.bytesAtStake);
+      else if (isCurrent) this.#slotFor(slot.plan).lostBytes = Math.max(1, volume.bytesAtStake);
     });
     const allClosed = Promise.all([this.#closing.get(volume.label), closed]).then(() => {
       if (this.#closing.get(volume.label) === allClosed) this.#closing.delete(volume.label);
@@ -153,7 +209,7 @@ export class Volumes {
     try {
       (await this.acquire(plan)).release();
     } catch (error) {
-      if (plan.ifLocked !== 'standby' || errnoOf(error) !== Errno.EBUSY) throw error;
+      if (!this.isStandingBy(plan)) throw error;
       log.info(`standing by for ${formatSource(plan.source)}; SIGUSR2 takes it over now`);
     }
   }
@@ -167,14 +223,21 @@ export class Volumes {
     else if (slot.volume?.users === 0) this.#whenIdle(slot, slot.volume);
   }
 
-  /** Fences whoever holds the images that this gateway stands by for. */
+  /** Fences whoever holds the images that this gateway stands by for. Those of a pool follow as clients ask for them. */
   async takeOver(): Promise<void> {
-    const waiting = [...this.#slots.values()].filter((slot) => slot.plan.ifLocked === 'standby' && !slot.volume);
+    const slots = [...this.#slots.values()].filter(({ plan }) => plan.ifLocked === 'standby');
+    const waiting = slots.filter(({ volume, isKeptOpen }) => isKeptOpen && volume === undefined);
+    this.#succession.requestTakeover();
+    for (const { plan, volume } of slots) if (volume !== undefined) this.#succession.noteOpen(plan);
+    const pools = `and any volume of a --standby pool that a client asks for within ${TAKEOVER_WINDOW_MS / 1000} s`;
+    log.info(`taking over the exports that stand by (${waiting.length}), ${pools}`);
     const takeOver = async (slot: Slot) => {
-      slot.takesOver = true;
       await slot.opening?.catch(() => {});
-      await this.#standBy(slot);
-      slot.takesOver = false;
+      await this.#retry(slot);
+      if (slot.volume !== undefined || this.#isStopping) return;
+      const { source } = slot.plan;
+      const limit = source.kind === 'volume' && source.pool.backend !== 'rbd' ? 'only RBD clients can be fenced: ' : '';
+      log.error(`cannot take over ${formatSource(source)}: ${limit}${slot.failure?.reason}`);
     };
     await Promise.all(waiting.map(takeOver));
   }
@@ -184,9 +247,10 @@ export class Volumes {
     const closeSlot = async (slot: Slot) => {
       slot.isKeptOpen = false;
       clearTimeout(slot.timer);
-      const volume = slot.volume ?? (await slot.opening?.catch(() => undefined));
-      if (volume === undefined) this.#whenClosed(slot);
-      else await this.#close(slot, volume);
+      if (slot.volume === undefined) await slot.opening?.catch(() => {});
+      const volumes = [...slot.displaced, ...(slot.volume === undefined ? [] : [slot.volume])];
+      if (volumes.length === 0) this.#whenClosed(slot);
+      await Promise.all(volumes.map((volume) => this.#close(slot, volume)));
     };
     await Promise.all([...this.#slots.values()].filter((slot) => !isWanted(slot.plan, slot.isKeptOpen)).map(closeSlot));
   }

@@ -1,127 +1,118 @@
-/** Pins an image's exclusive lock, and decides when the lock of another client may be broken. */
-import { setTimeout as sleep } from 'node:timers/promises';
-import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
-import { type Out, stringField } from '../../../native/ffi.js';
-import { librbd, RBD_LOCK_EXCLUSIVE } from '../../../native/librbd.js';
+/** Takes an image's exclusive lock for good, and decides when that of another client may be broken. */
+import { BlockgateError, Errno } from '../../../native/errors.js';
 import { log } from '../../log.js';
-import { cephResult, plainAddress } from './ceph-client.js';
-import { type DropRecord, OwnerRecord } from './owner-record.js';
-import type { RbdImage } from './rbd-image.js';
+import type { OwnerFate } from './owner-record.js';
 
 /** Whose lock may be broken, besides that of a dead predecessor on this host. */
 export type Fencing =
   | 'predecessor'
   /** An owner whose watch Ceph has given up on. */
   | 'lapsed'
+  /** The same, but a lock that is free is left to an owner that may be restarting: opening fails with EAGAIN. */
+  | 'lapsed-only'
   | 'anyone';
+
+export interface LockOwner {
+  /** As in "client.4711". */
+  client: string;
+  cookie: string;
+  address: string;
+}
+
+/** What taking a lock needs of the cluster and the host, so that a simulation can stand in for them. */
+export interface LockAccess {
+  readonly label: string;
+  readonly nowMs: number;
+  sleep(durationMs: number): Promise<void>;
+  owner(): Promise<LockOwner | undefined>;
+  fateOf(owner: LockOwner): Promise<OwnerFate>;
+  isWatching(owner: LockOwner): Promise<boolean>;
+  isBlocklisted(owner: LockOwner): Promise<boolean>;
+  /** Resolves once the owner can no longer have its lock confirmed. */
+  blocklist(owner: LockOwner, durationS: number): Promise<void>;
+  /** False if the lock is no longer that owner's. */
+  breakLock(owner: LockOwner): Promise<boolean>;
+  /** False if somebody else was faster. */
+  acquire(): Promise<boolean>;
+}
 
 /** An owner serves from memory only this long after it last confirmed its lock. A successor waits as long. */
 export const LEASE_MS = 1000;
+/** An owner that was blocklisted looks just like one that has lapsed. Whoever did that gets this long to follow it up. */
+const GIVE_WAY_MS = 2000;
 /** `rbd snap create` and its kin hold the lock for a moment. */
 const PATIENCE_MS = 1500;
 const POLL_MS = 100;
 
-async function currentOwner(image: RbdImage): Promise<string | undefined> {
-  const count: Out<number> = [16];
-  const owners = Buffer.alloc(count[0] * 8);
-  const result = await image.call(librbd().listLockOwners, [0], owners, count);
-  if (result === -Errno.ENOENT) return undefined;
-  const foreignLock = 'It may carry an advisory lock: see `rbd lock ls`, and remove that with `rbd lock rm`';
-  cephResult(result, `read the lock of ${image.label}`, { [Errno.EBUSY]: foreignLock });
-  const owner = count[0] > 0 ? stringField(owners, 0) : undefined;
-  librbd().freeLockOwners(owners, count[0]);
-  return owner;
+/** An owner that may only be asleep sends what it had in flight whenever it wakes. A dead one sends nothing more. */
+const LONG_FENCE = { durationS: 365 * 86_400, text: 'a year' };
+const SHORT_FENCE = { durationS: 3600, text: 'an hour' };
+
+interface Verdict {
+  reason: string;
+  fence: typeof LONG_FENCE;
+  waitMs: number;
 }
 
-async function fence(image: RbdImage, owner: string, reason: string): Promise<void> {
-  const result = await image.call(librbd().breakLock, RBD_LOCK_EXCLUSIVE, owner);
-  // The owner let go, or somebody else was faster: look again.
-  if (result === -Errno.ENOENT || result === -Errno.EBUSY) return;
-  const { userName } = image.pool.client;
-  const remedy = `${userName} needs the monitor capability 'profile rbd', which allows "osd blocklist": grant it with \`ceph auth caps\``;
-  cephResult(result, `fence ${owner}, which holds the lock of ${image.label}`, {
-    [Errno.EACCES]: remedy,
-    [Errno.EPERM]: remedy,
-  });
-  log.warn(`fenced ${owner}, which held the lock of ${image.label}: ${reason}`);
-}
-
-/** Clears the way if that is allowed. Otherwise returns the refusal. */
-async function dealWithOwner(image: RbdImage, owner: string, fencing: Fencing): Promise<BlockgateError | undefined> {
-  const address = plainAddress(owner);
-  const record = new OwnerRecord(image.pool.client.clusterId, address);
-  const fate = record.fate();
+/** How to fence the owner, or why not to. */
+async function judge(lock: LockAccess, owner: LockOwner, fencing: Fencing): Promise<Verdict | BlockgateError> {
+  const fate = await lock.fateOf(owner);
+  const waitMs = fencing === 'anyone' ? LEASE_MS : LEASE_MS + GIVE_WAY_MS;
   if (fate === 'dead') {
-    await fence(image, owner, 'it was a gateway on this host that has died');
-    record.remove();
-    return undefined;
+    const reason = 'it was a gateway on this host that has died';
+    if (await lock.isBlocklisted(owner)) return { reason, fence: LONG_FENCE, waitMs };
+    return { reason, fence: SHORT_FENCE, waitMs: 0 };
   }
-  const watcher = (await image.watchers()).find((each) => plainAddress(each.address) === address);
-  if (fencing === 'anyone' || (watcher === undefined && (fencing === 'lapsed' || fate === 'other-boot'))) {
-    await fence(image, owner, watcher === undefined ? 'it no longer answers' : 'a takeover was requested');
-    if (fate === 'other-boot') record.remove();
-    await sleep(LEASE_MS);
-    return undefined;
+  const isWatching = await lock.isWatching(owner);
+  if (fencing === 'anyone' || (!isWatching && (fencing !== 'predecessor' || fate === 'other-boot'))) {
+    return { reason: isWatching ? 'a takeover was requested' : 'it no longer answers', fence: LONG_FENCE, waitMs };
   }
-  const who =
-    watcher === undefined
-      ? `a client at ${address} that no longer answers`
-      : `client.${watcher.clientId} at ${address}`;
+  const who = isWatching
+    ? `${owner.client} at ${owner.address}`
+    : `a client at ${owner.address} that no longer answers`;
   return new BlockgateError(
     Errno.EBUSY,
-    `${image.label} is locked by ${who}${fate === 'alive' ? ', a Blockgate on this host' : ''}`,
+    `${lock.label} is locked by ${who}${fate === 'alive' ? ', a Blockgate on this host' : ''}`,
     'Stop that client, or use --read-only, --standby to wait for it, or --takeover to fence it',
   );
 }
 
-function holdOwnRecord(image: RbdImage): DropRecord {
-  const { clusterId, address } = image.pool.client;
-  try {
-    return new OwnerRecord(clusterId, address).hold();
-  } catch (error) {
-    log.warn(
-      `cannot record that this gateway owns ${image.label} (${messageOf(error)}), so after a crash it will need --takeover. Set BLOCKGATE_STATE_DIR to a writable folder`,
-    );
-    return () => {};
-  }
+/**
+ * The owner's lease runs out while it still holds the lock, so that a free lock is always safe to use, whoever gets it.
+ * False if the owner let go meanwhile, or somebody else was faster.
+ */
+async function evict(lock: LockAccess, owner: LockOwner, { reason, fence, waitMs }: Verdict): Promise<boolean> {
+  await lock.blocklist(owner, fence.durationS);
+  await lock.sleep(waitMs);
+  if (!(await lock.breakLock(owner))) return false;
+  log.warn(
+    `fenced ${owner.client} at ${owner.address} for ${fence.text}, which held the lock of ${lock.label}: ${reason}`,
+  );
+  return true;
 }
 
-/** Takes the lock and never hands it on. Call the returned function after the image is closed. */
-export async function pinLock(image: RbdImage, fencing: Fencing): Promise<DropRecord> {
-  const dropRecord = holdOwnRecord(image);
-  const giveUpAtMs = performance.now() + PATIENCE_MS;
-  try {
-    for (;;) {
-      const owner = await currentOwner(image);
-      if (owner === undefined) {
-        const result = await image.call(librbd().acquireLock, RBD_LOCK_EXCLUSIVE);
-        if (result === 0) return dropRecord;
-        // EROFS: another gateway pinned it in between, and the next round names it.
-        if (result !== -Errno.EROFS || (await currentOwner(image)) === undefined)
-          cephResult(result, `lock ${image.label}`);
-        continue;
-      }
-      const refusal = await dealWithOwner(image, owner, fencing);
-      if (refusal === undefined) continue;
-      if (performance.now() > giveUpAtMs) throw refusal;
-      await sleep(POLL_MS);
+export function lockLeftFree(label: string): BlockgateError {
+  const cause = `${label} was given up a moment ago, and is left to its owner in case that is restarting`;
+  return new BlockgateError(Errno.EAGAIN, cause, 'SIGUSR2 takes it over now');
+}
+
+export async function pinLock(lock: LockAccess, fencing: Fencing): Promise<void> {
+  const giveUpAtMs = lock.nowMs + PATIENCE_MS;
+  let mayAcquire = fencing !== 'lapsed-only';
+  for (;;) {
+    const owner = await lock.owner();
+    if (owner === undefined) {
+      if (!mayAcquire) throw lockLeftFree(lock.label);
+      if (await lock.acquire()) return;
+      continue;
     }
-  } catch (error) {
-    dropRecord(false);
-    throw error;
+    const verdict = await judge(lock, owner, fencing);
+    if (!(verdict instanceof BlockgateError)) {
+      if (await evict(lock, owner, verdict)) mayAcquire = true;
+    } else if (lock.nowMs > giveUpAtMs) {
+      throw verdict;
+    } else {
+      await lock.sleep(POLL_MS);
+    }
   }
-}
-
-/** Asks the cluster. False if the lock is gone for good; throws if the answer is unknown. */
-export async function confirmLock(image: RbdImage): Promise<boolean> {
-  // While librbd renews its watch it changes the lock's cookie, and denies owning it for a moment.
-  for (let attempt = 0; attempt < 5; attempt++) {
-    const isOwner: Out<number> = [0];
-    const result = await image.call(librbd().isLockOwner, isOwner);
-    if (result === -Errno.ESHUTDOWN) return false;
-    cephResult(result, `confirm the lock of ${image.label}`);
-    if (isOwner[0]) return true;
-    await sleep(POLL_MS);
-  }
-  return false;
 }

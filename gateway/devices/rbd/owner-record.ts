@@ -5,9 +5,12 @@
  * The kernel unlocks it when, and only when, the gateway is gone, whatever its pid or container.
  */
 import { createHash } from 'node:crypto';
-import { closeSync, fsyncSync, mkdirSync, openSync, readFileSync, rmSync, writeSync } from 'node:fs';
+import { close, fsync, open, readFileSync, writeFile } from 'node:fs';
+import { mkdir, open as openHandle, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { isLockedByAnother, tryLockByte } from '../../../native/file-lock.js';
 import { declareResource } from '../../../native/leftovers.js';
 
@@ -16,10 +19,13 @@ export function defaultStateDirectory(): string {
   return BLOCKGATE_STATE_DIR || STATE_DIRECTORY || join(XDG_STATE_HOME || join(homedir(), '.local/state'), 'blockgate');
 }
 
+/** The records only save a takeover, so a stalled state folder is not worth a long wait. */
+const PATIENCE_MS = 5000;
+
 const bootId = () => readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
 
 /** A client that was fenced cannot unlock, so its record stays, as that of a dead predecessor. */
-export type DropRecord = (mayStillHoldLock: boolean) => void;
+export type DropRecord = (mayStillHoldLock: boolean) => Promise<void>;
 
 export type OwnerFate =
   | 'unknown'
@@ -36,36 +42,54 @@ export class OwnerRecord {
     this.#path = join(this.#directory, createHash('sha256').update(`${clusterId} ${clientAddress}`).digest('hex'));
   }
 
-  /** Claims the record for as long as this thread lives. Returns the function that gives it up. */
-  hold(): DropRecord {
-    mkdirSync(this.#directory, { recursive: true, mode: 0o700 });
-    const fd = openSync(this.#path, 'wx', 0o600);
+  get #calls(): BlockingCalls {
+    return BlockingCalls.of(this.#directory);
+  }
+
+  /** Claims the record for as long as this thread lives. Resolves to the function that gives it up. */
+  hold(): Promise<DropRecord> {
+    const discard = (drop: DropRecord) => drop(false);
+    return this.#calls.promptly('write to the state folder', () => this.#write(), { discard, patienceMs: PATIENCE_MS });
+  }
+
+  async #write(): Promise<DropRecord> {
+    await mkdir(this.#directory, { recursive: true, mode: 0o700 });
+    // A bare descriptor, since Node closes a handle when its thread crashes, which is before the image is closed.
+    const fd = await promisify(open)(this.#path, 'wx', 0o600);
     const undeclare = declareResource({ kind: 'descriptor', fd });
-    // Locked before it has content, so that nobody takes a record in the making for a dead one.
-    tryLockByte(fd, 0n, 'exclusive');
-    writeSync(fd, bootId());
-    fsyncSync(fd);
-    return (mayStillHoldLock) => {
-      if (!mayStillHoldLock) this.remove();
+    const drop = async (mayStillHoldLock: boolean) => {
+      if (!mayStillHoldLock) await this.remove();
       undeclare();
-      closeSync(fd);
+      await this.#calls.promptly('close a record', () => promisify(close)(fd)).catch(() => {});
     };
-  }
-
-  fate(): OwnerFate {
-    let fd: number | undefined;
     try {
-      fd = openSync(this.#path, 'r');
-      if (isLockedByAnother(fd)) return 'alive';
-      return readFileSync(fd, 'utf8') === bootId() ? 'dead' : 'other-boot';
-    } catch {
-      return 'unknown';
-    } finally {
-      if (fd !== undefined) closeSync(fd);
+      // Locked before it has content, so that nobody takes a record in the making for a dead one.
+      tryLockByte(fd, 0n, 'exclusive');
+      await promisify(writeFile)(fd, bootId());
+      await promisify(fsync)(fd);
+    } catch (error) {
+      void drop(false);
+      throw error;
     }
+    return drop;
   }
 
-  remove(): void {
-    rmSync(this.#path, { force: true });
+  fate(): Promise<OwnerFate> {
+    const read = async (): Promise<OwnerFate> => {
+      const file = await openHandle(this.#path, 'r');
+      try {
+        if (isLockedByAnother(file.fd)) return 'alive';
+        return (await file.readFile('utf8')) === bootId() ? 'dead' : 'other-boot';
+      } finally {
+        await file.close();
+      }
+    };
+    return this.#calls.promptly('read a record', read, { patienceMs: PATIENCE_MS }).catch(() => 'unknown');
+  }
+
+  /** A record that stays does no harm: its client is never seen again. */
+  async remove(): Promise<void> {
+    const remove = () => rm(this.#path, { force: true });
+    await this.#calls.promptly('remove a record', remove, { patienceMs: PATIENCE_MS }).catch(() => {});
   }
 }

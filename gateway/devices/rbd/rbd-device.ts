@@ -1,23 +1,21 @@
 import type { Backing } from '../../../cache/contracts.js';
 import { Block } from '../../../native/arena.js';
-import { Errno, systemError } from '../../../native/errors.js';
+import { Errno } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import type { IoVector } from '../../../native/io-vector.js';
 import { declareResource } from '../../../native/leftovers.js';
 import { CLOEXEC, checked, libc, NONBLOCK } from '../../../native/libc.js';
 import { librbd, RBD_NOTIFY_BY_EVENTFD, RBD_ZERO_THICK } from '../../../native/librbd.js';
-import { alignDown, getUint64LE, MIB } from '../../../native/memory.js';
+import { getUint64LE } from '../../../native/memory.js';
 import { type Completion, type Range, ZeroFlag } from '../../device.js';
-import { completed, completeWith, flushDevice } from '../../device-io.js';
+import { flushDevice } from '../../device-io.js';
 import { Ready, reactor } from '../../io/reactor.js';
 import { TagTable } from '../../io/tag-table.js';
 import { BaseDevice } from '../base.js';
-import { cephResult } from './ceph-client.js';
+import { cephResult } from './ceph-context.js';
 import type { RbdImage } from './rbd-image.js';
 
 const POLL_BATCH = 256;
-/** librbd sends all objects of a request at once, so huge discards go in pieces. */
-const SPACE_PIECE_BYTES = 256 * MIB;
 
 export interface RbdDeviceOptions {
   sizeBytes: number;
@@ -45,7 +43,6 @@ export class RbdDevice extends BaseDevice implements Backing {
   readonly #neededResults: number[] = [];
   /** Operations that were failed without librbd, which still has them. */
   readonly #orphanTags = new Set<number>();
-  #isClosing = false;
   #onIdle: (() => void) | undefined;
 
   constructor(image: RbdImage, options: RbdDeviceOptions) {
@@ -84,26 +81,13 @@ export class RbdDevice extends BaseDevice implements Backing {
       done.complete(Errno.ENOTSUP);
       return;
     }
-    const submit = (at: number, bytes: number, aio: Address) =>
-      this.#rbd.writeZeroes(this.#image.handle, at, bytes, aio, thick, 0);
-    completeWith(this.#inPieces(offset, length, submit), done);
+    const aio = this.#beginWrite(done);
+    this.#check(aio, this.#rbd.writeZeroes(this.#image.handle, offset, length, aio, thick, 0));
   }
 
   override trim(offset: number, length: number, done: Completion): void {
-    const submit = (at: number, bytes: number, aio: Address) => this.#rbd.discard(this.#image.handle, at, bytes, aio);
-    completeWith(this.#inPieces(offset, length, submit), done);
-  }
-
-  async #inPieces(offset: number, length: number, submit: (at: number, bytes: number, aio: Address) => number) {
-    for (let at = offset, end = offset + length; at < end; ) {
-      if (this.#isClosing) throw systemError(Errno.EIO, `clear ${this.#image.label}, which is closing`);
-      const pieceEnd = Math.min(alignDown(at, SPACE_PIECE_BYTES) + SPACE_PIECE_BYTES, end);
-      await completed(`clear ${this.#image.label} at ${at}`, (done) => {
-        const aio = this.#beginWrite(done);
-        this.#check(aio, submit(at, pieceEnd - at, aio));
-      });
-      at = pieceEnd;
-    }
+    const aio = this.#beginWrite(done);
+    this.#check(aio, this.#rbd.discard(this.#image.handle, offset, length, aio));
   }
 
   override flush(done: Completion): void {
@@ -184,7 +168,6 @@ export class RbdDevice extends BaseDevice implements Backing {
     try {
       if (!this.#image.wasFenced) await flushDevice(this);
     } finally {
-      this.#isClosing = true;
       while (this.isBusy) {
         await new Promise<void>((resolve) => {
           this.#onIdle = resolve;

@@ -5,11 +5,12 @@
  */
 import { Block } from '../../../native/arena.js';
 import { errnoOf } from '../../../native/errors.js';
-import { type Address, type Out, offThread, viewOf } from '../../../native/ffi.js';
+import { type Address, type Out, viewOf } from '../../../native/ffi.js';
 import { declareResource } from '../../../native/leftovers.js';
 import { libc } from '../../../native/libc.js';
 import { librbd } from '../../../native/librbd.js';
-import { cephResult } from './ceph-client.js';
+import { cephResult } from './ceph-context.js';
+import type { Caller } from './ceph-pool.js';
 import type { RbdImage } from './rbd-image.js';
 
 const COUNTERS_BYTES = 64;
@@ -33,6 +34,7 @@ export class HeaderWatch {
   constructor(private readonly image: RbdImage) {
     const result = librbd().watchUpdates(image.handle, this.#watch, libc.countingCallback, this.#block.address);
     cephResult(result, `watch ${image.label}`);
+    image.afterClose.add(() => this.#block.release());
   }
 
   get changeCount(): number {
@@ -40,8 +42,7 @@ export class HeaderWatch {
   }
 
   async stop(): Promise<void> {
-    await offThread(librbd().unwatchUpdates, this.image.handle, this.#watch[0]);
-    this.#block.release();
+    await this.image.call('stop watching', librbd().unwatchUpdates, this.#watch[0]);
   }
 }
 
@@ -57,8 +58,8 @@ export function answerQuiesce(image: Address, watch: number, address: Address, d
     librbd().completeQuiesce(image, watch, -errno);
     isAnswering = false;
   }, QUIESCE_POLL_MS);
-  return async () => {
-    await offThread(librbd().unwatchQuiesce, image, watch);
+  return async (caller: Caller) => {
+    await caller(librbd().unwatchQuiesce, image, watch);
     clearInterval(timer);
   };
 }
@@ -78,7 +79,7 @@ export function drainBeforeSnapshots(image: RbdImage, drain: () => Promise<void>
   const stop = answerQuiesce(image.handle, watch[0], block.address, drain);
   return async () => {
     undeclare();
-    await stop();
+    await stop(image.caller(`stop watching ${image.label}`));
     block.release();
   };
 }

@@ -62,11 +62,11 @@ async function describeOlder(source: VolumeSource, name: string) {
 }
 
 export async function downloadIncrement(
-  { source, device, watch }: Job,
+  { source, identity, device, watch }: Job,
   path: string,
   from: string,
 ): Promise<TransferTotals> {
-  const changes = await changeHistory(source).changedSince(from);
+  const changes = await changeHistory(source, identity).changedSince(from);
   // Only a volume's snapshot has a history.
   const older = await describeOlder(source as VolumeSource, from);
   const record = { source: formatSource(source), sizeBytes: device.sizeBytes, syncedBytes: 0, from };
