@@ -91,7 +91,7 @@ export class CacheStore {
   /** Call a few times a second: repays an overdraft, and gives memory to threads that need it more. */
   rebalance(): void {
     this.makeRoom(0);
-    this.pool.shrink(this.pool.usedPages === 0 ? Infinity : -this.budget.freeBytes);
+    this.#giveBackUntil(this.pool.usedPages === 0 ? Infinity : 0, () => true);
     this.budget.announce(this.#shortage);
     this.#shortage.bytes = 0;
     for (const shortage of this.budget.shortagesOfOthers()) {
@@ -101,7 +101,23 @@ export class CacheStore {
         if (victim === undefined || !this.#shouldGiveWay(victim, shortage)) break;
         this.#evict(victim);
       }
-      if (this.pool.roomBytes >= wantedBytes / 2) this.pool.shrink(wantedBytes - this.budget.freeBytes);
+      if (this.pool.roomBytes >= wantedBytes / 2)
+        this.#giveBackUntil(wantedBytes, (victim) => this.#shouldGiveWay(victim, shortage));
+    }
+  }
+
+  /** Where the system's pages are larger than the cache's, free ones can go only once their neighbours are evicted. */
+  #giveBackUntil(freeBytes: number, mayEvict: (victim: CachedObject) => boolean): void {
+    let hasVictims = true;
+    // Each attempt looks through all free pages, so the batches double.
+    for (let batchCount = 1; ; batchCount *= 2) {
+      this.pool.shrink(freeBytes - this.budget.freeBytes);
+      if (!hasVictims || this.budget.freeBytes >= freeBytes || this.pool.idleBytes === 0) return;
+      for (let count = 0; count < batchCount && hasVictims; count++) {
+        const victim = this.#nextVictim();
+        if (victim !== undefined && mayEvict(victim)) this.#evict(victim);
+        else hasVictims = false;
+      }
     }
   }
 

@@ -5,9 +5,21 @@ import { type Address, lazyLibrary, orErrno } from './ffi.js';
 
 type Fd = number;
 
-export const libc = lazyLibrary('libc.so.6', 'Blockgate needs 64-bit Linux with glibc', (bind, symbol) => ({
+const REMEDY = 'Blockgate needs 64-bit Linux with glibc 2.28 or later';
+
+/** Before glibc 2.34, the functions for threads have a library of their own. */
+function threadSymbol(name: string, libcSymbol: (name: string) => Address): Address {
+  try {
+    return libcSymbol(name);
+  } catch {
+    return lazyLibrary('libpthread.so.0', REMEDY, (_, symbol) => symbol(name))();
+  }
+}
+
+export const libc = lazyLibrary('libc.so.6', REMEDY, (bind, symbol) => ({
   mmap: bind<[Address, number, number, number, Fd, number]>('intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)'),
   munmap: bind<[Address, number]>('int munmap(uintptr_t, size_t)'),
+  mprotect: bind<[Address, number, number]>('int mprotect(uintptr_t, size_t, int)'),
   madvise: bind<[Address, number, number]>('int madvise(uintptr_t, size_t, int)'),
   mincore: bind<[Address, number, Address]>('int mincore(uintptr_t, size_t, uintptr_t)'),
   pageBytes: bind<[]>('int getpagesize()'),
@@ -55,7 +67,7 @@ export const libc = lazyLibrary('libc.so.6', 'Blockgate needs 64-bit Linux with 
   /** Ends the process without joining threads, which a stalled cluster or disk could block for ever. */
   exitNow: bind<[number], never>('void _exit(int)'),
   /** As a C callback, counts its calls in the first 32 bits of the zeroed `sem_t` that is its argument. */
-  countingCallback: symbol('sem_post'),
+  countingCallback: threadSymbol('sem_post', symbol),
   idleCallback: symbol('getpid'),
 }))();
 

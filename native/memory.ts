@@ -1,7 +1,8 @@
 /** Memory outside the JS heap, at addresses that librbd, the kernel and every thread can use. */
-import { type Address, viewOf } from './ffi.js';
+import { systemError } from './errors.js';
+import { type Address, orErrno, viewOf } from './ffi.js';
 import { declareResource } from './leftovers.js';
-import { checked, libc } from './libc.js';
+import { libc } from './libc.js';
 
 export const KIB = 1024;
 export const MIB = 1024 * KIB;
@@ -14,32 +15,73 @@ export const PAGE_BYTES = 4 * KIB;
  */
 export const SYSTEM_PAGE_BYTES = libc.pageBytes();
 
-export const Protection = { READ: 1, READ_WRITE: 3 } as const;
+export const Protection = { NONE: 0, READ: 1, READ_WRITE: 3 } as const;
 export const MAP_SHARED = 1;
 const MAP_PRIVATE_ANONYMOUS_NORESERVE = 0x4022;
 const MADV_DONTNEED = 4;
 const MADV_HUGEPAGE = 14;
 const MADV_NOHUGEPAGE = 15;
 
-/** Reserves zero-filled address space for the life of the thread. A page costs nothing until touched. */
+const HUGE_PAGE_BYTES = 2 * MIB;
+
+function checkGranted(result: number, length: number): number {
+  const outcome = orErrno(result);
+  if (outcome >= 0) return outcome;
+  const remedy = 'Lower --cache-size or --workers, or raise the limit: see `ulimit -d -v` and vm.overcommit_memory';
+  throw systemError(-outcome, `get ${length} more bytes of memory`, remedy);
+}
+
+/**
+ * Zero-filled address space for the life of the thread. Only what `commit` has covered may be touched, and only
+ * that counts against the limits of a host that does not overcommit. A page is resident once it is touched.
+ */
+export class Reservation {
+  readonly address: Address;
+  readonly #length: number;
+  readonly #stepBytes: number;
+  #committedBytes = 0;
+
+  /** `stepBytes` are committed at a time. The default leaves room for a huge page. */
+  constructor(minBytes: number, stepBytes = HUGE_PAGE_BYTES) {
+    const length = alignUp(minBytes, SYSTEM_PAGE_BYTES);
+    this.address = checkGranted(libc.mmap(0, length, Protection.NONE, MAP_PRIVATE_ANONYMOUS_NORESERVE, -1, 0), length);
+    this.#length = length;
+    this.#stepBytes = alignUp(stepBytes, SYSTEM_PAGE_BYTES);
+    allowHugePages(this.address, length, false);
+    declareResource({ kind: 'memory', address: this.address, length });
+  }
+
+  /** Makes the first `usedBytes` usable. */
+  commit(usedBytes: number): void {
+    if (usedBytes <= this.#committedBytes) return;
+    const endBytes = Math.min(alignUp(this.address + usedBytes, this.#stepBytes) - this.address, this.#length);
+    const addedBytes = endBytes - this.#committedBytes;
+    checkGranted(libc.mprotect(this.address + this.#committedBytes, addedBytes, Protection.READ_WRITE), addedBytes);
+    this.#committedBytes = endBytes;
+  }
+}
+
+/** A `Reservation` that is usable all at once. */
 export function reserveMemory(length: number): Address {
-  const address = checked(
-    libc.mmap(0, length, Protection.READ_WRITE, MAP_PRIVATE_ANONYMOUS_NORESERVE, -1, 0),
-    `reserve ${length} bytes of memory`,
-  );
-  allowHugePages(address, length, false);
-  declareResource({ kind: 'memory', address, length });
-  return address;
+  const reservation = new Reservation(length);
+  reservation.commit(length);
+  return reservation.address;
 }
 
-/** Huge pages are far cheaper to touch, but make 2 MiB resident at a time, so they suit only dense use. */
+/**
+ * Huge pages are far cheaper to touch, but make 2 MiB resident at a time, so they suit only dense use.
+ * Where pages are larger they have 32 or 512 MiB, and suit nothing.
+ */
 export function allowHugePages(address: Address, length: number, isAllowed: boolean): void {
-  libc.madvise(address, length, isAllowed ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+  libc.madvise(address, length, isAllowed && SYSTEM_PAGE_BYTES === PAGE_BYTES ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }
 
-/** Gives whole pages back to the system. They stay addressable, and read as zeroes. */
+/** Gives back the system's pages that lie wholly inside the range. They stay addressable, and read as zeroes. */
 export function returnMemory(address: Address, length: number): void {
-  libc.madvise(address, length, MADV_DONTNEED);
+  // The kernel would round the length up, and so zero what follows.
+  const start = alignUp(address, SYSTEM_PAGE_BYTES);
+  const end = alignDown(address + length, SYSTEM_PAGE_BYTES);
+  if (end > start) libc.madvise(start, end - start, MADV_DONTNEED);
 }
 
 export function isAllZero(address: Address, length: number): boolean {

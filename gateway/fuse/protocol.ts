@@ -1,7 +1,7 @@
 /** The numbers and layouts of linux/fuse.h, protocol 7.38, on a little-endian host. */
 import { constants } from 'node:fs';
 import { Errno } from '../../native/errors.js';
-import { alignUp, MIB, PAGE_BYTES } from '../../native/memory.js';
+import { alignUp, MIB, PAGE_BYTES, SYSTEM_PAGE_BYTES } from '../../native/memory.js';
 import { type Entry, type FileStatus, NAME_MAX_BYTES } from './file-tree.js';
 
 export const Opcode = {
@@ -83,7 +83,8 @@ export function encodeInit(request: Buffer): Buffer {
   reply.writeUInt16LE(MAX_BACKGROUND, 16);
   reply.writeUInt16LE(MAX_BACKGROUND, 18);
   reply.writeUInt32LE(MAX_IO_BYTES, 20);
-  reply.writeUInt16LE(MAX_IO_BYTES / PAGE_BYTES, 28);
+  // This alone limits the length of a read.
+  reply.writeUInt16LE(MAX_IO_BYTES / SYSTEM_PAGE_BYTES, 28);
   return reply;
 }
 

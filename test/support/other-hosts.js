@@ -17,3 +17,8 @@ function preloading(source, ...flags) {
 export function withPageSize(pageBytes) {
   return preloading('large-pages.c', `-DPAGE=${pageBytes}`);
 }
+
+/** libc.so.6 has only the symbols that it had in glibc 2.28. */
+export function withOldGlibc() {
+  return preloading('old-glibc.c');
+}
