@@ -176,8 +176,13 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
 
   #transmit(): void {
     if (this.#hasEnded) return;
-    // Any other failure shows as the end of the stream, after the replies that are still to be read.
-    const isSocketFull = this.#queue.flush(this.#transport) === -Errno.EAGAIN;
+    const result = this.#queue.flush(this.#transport);
+    const isSocketFull = result === -Errno.EAGAIN;
+    // A hang-up shows as the end of the stream, after the replies that are still to be read.
+    if (result < 0 && !isSocketFull && result !== -Errno.EPIPE && result !== -Errno.ECONNRESET) {
+      this.broken(`a request could not be sent: ${describeErrno(-result)}`);
+      return;
+    }
     if (isSocketFull === this.#isSocketFull) return;
     this.#isSocketFull = isSocketFull;
     reactor.watch(this.#transport.fd, isSocketFull ? Ready.READ | Ready.WRITE : Ready.READ, this);
