@@ -19,7 +19,7 @@ export const HANG_UP = Ready.PEER_DONE | Ready.CLOSED | Ready.ERROR;
 export interface Watcher {
   /** `events` are `Ready` bits. It is called on every turn for as long as they hold. */
   onReady(events: number): void;
-  /** Early word of a hang-up that `onReady` will report in a later turn. */
+  /** Early word of a hang-up that `onReady` will report, before any other descriptor is served. */
   onHangUp?(): void;
 }
 
@@ -88,10 +88,14 @@ class Reactor implements EventLoop {
     this.#polledAtMs = this.#clockMs;
     const block = Block.take(MAX_EVENTS * EVENT_BYTES);
     const count = libc.epollWait(this.#fd, block.address, MAX_EVENTS, 0);
-    for (let at = 0; at < count * EVENT_BYTES; at += EVENT_BYTES) {
-      if (block.view.getUint32(at, true) & HANG_UP) this.#watcherAt(block.view, at)?.onHangUp?.();
-    }
+    this.#announceHangUpsAmong(block.view, count);
     block.release();
+  }
+
+  #announceHangUpsAmong(events: DataView, count: number): void {
+    for (let at = 0; at < count * EVENT_BYTES; at += EVENT_BYTES) {
+      if (events.getUint32(at, true) & HANG_UP) this.#watcherAt(events, at)?.onHangUp?.();
+    }
   }
 
   #watcherAt(events: DataView, at: number): Watcher | undefined {
@@ -157,6 +161,7 @@ class Reactor implements EventLoop {
   #turn(timeoutMs: number): boolean {
     const count = this.#pacer === undefined ? this.collectEvents(timeoutMs) : this.#pacer.wait(timeoutMs);
     const events = this.#events.view;
+    if (count > 1) this.#announceHangUpsAmong(events, count);
     for (let at = 0; at < count * EVENT_BYTES; at += EVENT_BYTES) {
       this.#watcherAt(events, at)?.onReady(events.getUint32(at, true));
     }

@@ -9,6 +9,8 @@ export interface InFlightLimits {
   crowdedBytes: number;
   /** While they hold more than this, each gets only its guarantee. */
   threadBytes: number;
+  /** While a thread holds more than this of what clients sent before they hung up, the rest stays in the kernel. */
+  backlogBytes: number;
 }
 
 export const IN_FLIGHT_LIMITS: InFlightLimits = {
@@ -17,6 +19,7 @@ export const IN_FLIGHT_LIMITS: InFlightLimits = {
   guaranteedBytes: 1 * MIB,
   crowdedBytes: 96 * MIB,
   threadBytes: 512 * MIB,
+  backlogBytes: 128 * MIB,
 };
 
 /** A client that moves no byte for this long loses its connection, if others are waiting for its memory. */
@@ -30,11 +33,13 @@ export interface Holder {
 
 const allowances = new Set<Allowance>();
 let threadBytes = 0;
+let threadBacklogBytes = 0;
 
 /** What one connection has in flight. A request counts from its header until its reply is sent. */
 export class Allowance {
   requestCount = 0;
   #heldBytes = 0;
+  #backlogBytes = 0;
 
   constructor(
     private readonly holder: Holder,
@@ -51,10 +56,23 @@ export class Allowance {
       const threadLimit = this.requestCount === 0 ? limits.threadBytes : limits.crowdedBytes;
       if (heldBytes > limits.connectionBytes || threadBytes + bytes > threadLimit) return false;
     }
-    this.requestCount++;
-    this.#heldBytes = heldBytes;
-    threadBytes += bytes;
+    this.charge(bytes);
     return true;
+  }
+
+  charge(bytes: number): void {
+    this.requestCount++;
+    this.#heldBytes += bytes;
+    threadBytes += bytes;
+  }
+
+  get mayHoldBacklog(): boolean {
+    return threadBacklogBytes - this.#backlogBytes < this.limits.backlogBytes;
+  }
+
+  holdBacklog(bytes: number): void {
+    threadBacklogBytes += bytes - this.#backlogBytes;
+    this.#backlogBytes = bytes;
   }
 
   refund(bytes: number): void {
@@ -66,7 +84,8 @@ export class Allowance {
   /** For a connection that cannot start even one request. */
   static cutHoarders(nowMs: number): void {
     for (const each of allowances) {
-      if (each.#heldBytes > each.limits.guaranteedBytes && nowMs - each.holder.stalledSinceMs > MAX_HOARDING_MS) {
+      const heldBytes = each.#heldBytes + each.#backlogBytes;
+      if (heldBytes > each.limits.guaranteedBytes && nowMs - each.holder.stalledSinceMs > MAX_HOARDING_MS) {
         each.holder.cut('it stalled while it held memory that other clients needed');
       }
     }

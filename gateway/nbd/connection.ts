@@ -1,11 +1,14 @@
 import { describeErrno, Errno } from '../../native/errors.js';
+import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
 import type { ExportStats } from '../export-stats.js';
 import { QueueDepthGauge, type Receiver } from '../io/pacer.js';
 import { type EventLoop, HANG_UP, Ready } from '../io/reactor.js';
 import { SendQueue } from '../io/send-queue.js';
 import type { Transport } from '../io/transport.js';
+import { VolumeUsers } from '../volume-users.js';
 import { Allowance, type Holder, IN_FLIGHT_LIMITS, type InFlightLimits } from './allowance.js';
+import type { Waiter } from './departures.js';
 import { ReplyWriter } from './reply-writer.js';
 import type { Request } from './request.js';
 import { RequestReader, type RequestSink } from './request-reader.js';
@@ -21,6 +24,17 @@ const STARVED_RETRY_MS = 20;
  */
 const LONG_BLOCK_MS = 2000;
 const RESET_WAIT_MS = 250;
+/** A backlog is what the socket's buffer held at the hang-up: a few MiB, unless the kernel is tuned for more. */
+const MAX_BACKLOG_BYTES = 256 * MIB;
+
+/**
+ * A client that hangs up without DISC has given up on what it sent, and the kernel sends it again on another
+ * connection. Carried out now, such a write could land on top of a newer one. So after a hang-up nothing begins
+ * until the whole backlog has been read, and shows whether the client has `disconnected` or `vanished`.
+ */
+type ClientState = 'present' | 'hung-up' | 'disconnected' | 'vanished';
+
+const faultOf = (result: number) => (result === 0 || result === -Errno.ECONNRESET ? undefined : describeErrno(-result));
 
 export interface ConnectionParts {
   transport: Transport;
@@ -34,7 +48,7 @@ export interface ConnectionParts {
 }
 
 /** The transmission phase of one NBD connection: flow control, batching, and how it ends. */
-export class Connection implements RequestSink, Holder, Receiver {
+export class Connection implements RequestSink, Holder, Receiver, Waiter {
   readonly device: BlockDevice;
   readonly session: Session;
   readonly stats: ExportStats;
@@ -46,6 +60,7 @@ export class Connection implements RequestSink, Holder, Receiver {
   readonly #queue = new SendQueue();
   readonly #reader: RequestReader;
   readonly #allowance: Allowance;
+  readonly #users: VolumeUsers;
   readonly #depth = new QueueDepthGauge();
   #lastReadyMs = 0;
   #lastParseMs = 0;
@@ -57,8 +72,7 @@ export class Connection implements RequestSink, Holder, Receiver {
   #isDeferred = false;
   #hasEnded = false;
   #fault: string | undefined;
-  /** Changes read after the client hung up. Defined from then on. */
-  #suspectChanges: Request[] | undefined;
+  #client: ClientState = 'present';
 
   constructor({ transport, session, device, stats, loop, limits = IN_FLIGHT_LIMITS, onEnded }: ConnectionParts) {
     this.device = device;
@@ -69,6 +83,7 @@ export class Connection implements RequestSink, Holder, Receiver {
     this.replies = new ReplyWriter(this.#queue, session.replyFormat);
     this.#transport = transport;
     this.#onEnded = onEnded;
+    this.#users = VolumeUsers.of(device);
     this.#allowance = new Allowance(this, limits);
     this.#reader = new RequestReader(this, transport);
     this.#deferSending();
@@ -79,7 +94,14 @@ export class Connection implements RequestSink, Holder, Receiver {
   }
 
   onHangUp(): void {
-    this.#suspectChanges ??= [];
+    if (this.#client !== 'present') return;
+    this.#client = 'hung-up';
+    if (this.#isReading) this.#users.departures.join(this);
+    this.#deferSending();
+  }
+
+  wake(): void {
+    this.#deferSending();
   }
 
   onReady(events: number): void {
@@ -102,12 +124,12 @@ export class Connection implements RequestSink, Holder, Receiver {
   #receive(): boolean {
     const reader = this.#reader;
     let rounds = 0;
-    while (this.#isReading && !reader.isBlocked) {
+    while (this.#isReading && !reader.isBlocked && this.#client === 'present') {
       const result = reader.receive();
       if (result === -Errno.EAGAIN) break;
       rounds++;
       if (result <= 0) {
-        this.#stopReading(result === 0 || result === -Errno.ECONNRESET ? undefined : describeErrno(-result));
+        this.#stopReading(faultOf(result));
         break;
       }
       // Leases are judged by this clock, so it must not be older than the requests.
@@ -120,21 +142,25 @@ export class Connection implements RequestSink, Holder, Receiver {
     return rounds > 0;
   }
 
-  tryAdmit(bytes: number): boolean {
-    return this.#allowance.tryCharge(bytes);
+  mustWait(): boolean {
+    return this.#client === 'hung-up' || (this.#client !== 'vanished' && this.#users.departures.holdsBack(this));
   }
 
-  /**
-   * A client that hangs up without DISC has given up on what it sent, and the kernel sends it again on
-   * another connection. Carried out now, such a write could land on top of a newer one.
-   */
+  tryAdmit(bytes: number): boolean {
+    if (this.#allowance.tryCharge(bytes)) return true;
+    // The connections that wait for this one may be those that hold the memory.
+    if (this.#client !== 'disconnected' || this.#canSend || this.#allowance.requestCount > 0) return false;
+    this.#allowance.charge(bytes);
+    return true;
+  }
+
   accept(request: Request): void {
-    if (this.#suspectChanges !== undefined && request.changesData) this.#suspectChanges.push(request);
+    if (this.#client === 'vanished' && request.changesData)
+      request.refuse(Errno.EIO, 'the connection was closed without DISC');
     else request.start();
   }
 
   endOfRequests(fault?: string): void {
-    if (fault === undefined) for (const request of this.#suspectChanges?.splice(0) ?? []) request.start();
     this.#stopReading(fault);
   }
 
@@ -149,33 +175,32 @@ export class Connection implements RequestSink, Holder, Receiver {
 
   /** Answers the requests already begun, and then closes. A client that reconnects sends the rest again. */
   drain(): void {
-    this.#stopReading(undefined);
+    if (this.#client === 'present') this.#stopReading(undefined);
   }
 
   /** Closes the socket now. It still ends only when the device has finished the requests begun. */
   cut(fault?: string): void {
-    this.#stopReading(fault);
+    const loss = this.#client === 'disconnected' ? 'requests ahead of its DISC were not carried out' : undefined;
+    this.#stopReading(fault ?? loss);
     this.#stopSending();
-    this.#transport.end();
   }
 
   #stopReading(fault: string | undefined): void {
     if (!this.#isReading) return;
     this.#isReading = false;
-    this.#fault = fault;
+    this.#fault ??= fault;
     this.#reader.stop();
-    this.#refuseSuspectChanges();
+    this.#allowance.holdBacklog(0);
+    this.#users.departures.leave(this);
     this.#deferSending();
   }
 
-  #refuseSuspectChanges(): void {
-    for (const request of this.#suspectChanges?.splice(0) ?? []) {
-      request.refuse(Errno.EIO, 'the connection was closed without DISC');
-    }
-  }
-
+  /** Ends the stream, so that no client waits for a reply. What it has sent can still be read. */
   #stopSending(): void {
+    if (!this.#canSend) return;
     this.#canSend = false;
+    this.#transport.end();
+    if (this.#isReading && this.#client !== 'vanished') this.#users.departures.join(this);
     this.onHangUp();
     this.#deferSending();
   }
@@ -194,7 +219,9 @@ export class Connection implements RequestSink, Holder, Receiver {
     this.#isDeferred = false;
     if (hasReplies && this.#allowance.requestCount === 0)
       this.loop.expectRequest(this, this.#depth.isDeep(batchRequests, this.loop.nowMs));
-    if (this.#isReading) this.#resumeReading(hasReplies);
+    if (this.#isReading && this.#client === 'hung-up') this.#readBacklog();
+    if (this.#isReading && this.#client === 'present') this.#resumeReading(hasReplies);
+    else if (this.#isReading && this.#client !== 'hung-up') this.#runBacklog();
     if (this.#isReading || this.#allowance.requestCount > 0) this.#watch();
     else if (!this.#isDeferred) this.#end();
   }
@@ -217,8 +244,8 @@ export class Connection implements RequestSink, Holder, Receiver {
     const { requestCount } = this.#allowance;
     const { nowMs } = this.loop;
     if (this.#isResting) return;
-    if (reader.isBlocked && nowMs - this.#lastParseMs > LONG_BLOCK_MS && this.#suspectChanges === undefined) {
-      if (hasSent || requestCount === 0) this.#rest(RESET_WAIT_MS);
+    if (reader.isBlocked && nowMs - this.#lastParseMs > LONG_BLOCK_MS) {
+      if (hasSent || requestCount === 0 || reader.awaitsPayload) this.#rest(RESET_WAIT_MS);
       return;
     }
     if (reader.isBlocked) {
@@ -227,13 +254,48 @@ export class Connection implements RequestSink, Holder, Receiver {
     }
     if (!reader.isBlocked) {
       if (this.#transport.hasBufferedInput) this.#receive();
-    } else if (this.#allowance.requestCount === 0) {
-      Allowance.cutHoarders(nowMs);
-      this.#rest(STARVED_RETRY_MS);
-    } else if (this.#suspectChanges?.length === this.#allowance.requestCount) {
-      // They wait for a DISC that the limits will never let through.
-      this.#refuseSuspectChanges();
+    } else if (this.#isStarved) {
+      this.#awaitMemory();
     }
+  }
+
+  #readBacklog(): void {
+    const { mayHoldBacklog } = this.#allowance;
+    const result = this.#reader.receiveBacklog(mayHoldBacklog ? MAX_BACKLOG_BYTES : 0);
+    this.#allowance.holdBacklog(this.#reader.backlogBytes);
+    if (result === -Errno.EAGAIN) {
+      // TLS pauses at each of its own messages.
+      if (!this.#isResting) this.#rest(0);
+    } else if (result === -Errno.ENOBUFS && !mayHoldBacklog) {
+      this.#awaitMemory();
+    } else if (this.#reader.leadsToDisc()) {
+      this.#client = 'disconnected';
+    } else {
+      this.#client = 'vanished';
+      this.#fault = faultOf(result);
+      this.#users.departures.leave(this);
+    }
+  }
+
+  #runBacklog(): void {
+    this.loop.readClock();
+    this.#reader.parse();
+    if (!this.#reader.isBlocked) this.#stopReading(undefined);
+    else if (this.#isStarved) this.#awaitMemory();
+    // A client that is there to be slow with its replies has not died, and must not hold up the others.
+    else if (this.#canSend && this.#isSocketFull) this.#users.departures.leave(this);
+  }
+
+  /** For a connection that is blocked: whether nothing of its own will end that. */
+  get #isStarved(): boolean {
+    return this.#allowance.requestCount === 0 && !this.mustWait();
+  }
+
+  #awaitMemory(): void {
+    this.#users.departures.leave(this);
+    if (this.#isResting) return;
+    Allowance.cutHoarders(this.loop.nowMs);
+    this.#rest(STARVED_RETRY_MS);
   }
 
   #rest(delayMs: number): void {
@@ -247,8 +309,8 @@ export class Connection implements RequestSink, Holder, Receiver {
 
   #watch(): void {
     let events = this.#canSend && this.#isSocketFull ? Ready.WRITE : 0;
-    if (this.#isReading && !this.#reader.isBlocked) events |= Ready.READ;
-    if (this.#isReading && this.#suspectChanges === undefined) events |= Ready.PEER_DONE;
+    if (this.#isReading && this.#client === 'present')
+      events |= Ready.PEER_DONE | (this.#reader.isBlocked ? 0 : Ready.READ);
     if (events === this.#watchedEvents) return;
     this.#watchedEvents = events;
     if (events === 0) this.loop.unwatch(this.#transport.fd);
@@ -258,7 +320,7 @@ export class Connection implements RequestSink, Holder, Receiver {
   #end(): void {
     this.#hasEnded = true;
     this.loop.unwatch(this.#transport.fd);
-    this.#transport.end();
+    if (this.#canSend) this.#transport.end();
     this.#queue.close();
     this.#allowance.close();
     this.loop.yieldToNode();

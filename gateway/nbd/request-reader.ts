@@ -1,4 +1,5 @@
 import { Block } from '../../native/arena.js';
+import { Errno } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
 import { KIB } from '../../native/memory.js';
 import type { Transport } from '../io/transport.js';
@@ -12,6 +13,8 @@ const MIN_DIRECT_BYTES = 32 * KIB;
 const MAX_SKIPPED_BYTES = 2 * MAX_PAYLOAD_BYTES;
 
 export interface RequestSink extends RequestHost {
+  /** While this holds, no request is handed on. */
+  mustWait(): boolean;
   /** Charges a request that holds `bytes` of payload, unless too much is in flight. */
   tryAdmit(bytes: number): boolean;
   /** The request has arrived whole. */
@@ -22,14 +25,14 @@ export interface RequestSink extends RequestHost {
 
 /** Turns a connection's bytes into requests: as many at a time as one system call brings. */
 export class RequestReader {
-  /** Whether a whole header waits for `tryAdmit`. */
+  /** Whether parsing waits for `tryAdmit` or `mustWait`. */
   isBlocked = false;
   readonly #sink: RequestSink;
   readonly #transport: Transport;
   readonly #isExtended: boolean;
   readonly #headerBytes: number;
-  readonly #buffer = Block.take(BUFFER_BYTES);
-  readonly #view = this.#buffer.view;
+  #buffer = Block.take(BUFFER_BYTES);
+  #view = this.#buffer.view;
   #start = 0;
   #end = 0;
   /** The request whose payload is arriving. Without a block, the payload is being skipped. */
@@ -75,12 +78,67 @@ export class RequestReader {
     return result;
   }
 
+  /** The memory that `receiveBacklog` has taken. */
+  get backlogBytes(): number {
+    return this.#buffer.capacity - BUFFER_BYTES;
+  }
+
+  /**
+   * Takes in the rest of a stream that has ended, in place of `receive`. Returns 0 once it has all,
+   * -ENOBUFS if that takes more than `maxBytes`, or the transport's error.
+   */
+  receiveBacklog(maxBytes: number): number {
+    for (;;) {
+      if (this.#end === this.#buffer.capacity) {
+        if (2 * this.#end > maxBytes) return -Errno.ENOBUFS;
+        this.#doubleBuffer();
+      }
+      const result = this.#transport.receive(this.#buffer.address + this.#end, this.#buffer.capacity - this.#end);
+      if (result <= 0) return result;
+      this.#end += result;
+    }
+  }
+
+  #doubleBuffer(): void {
+    const larger = Block.take(2 * this.#buffer.capacity);
+    libc.memcpy(larger.address, this.#buffer.address, this.#end);
+    this.#buffer.release();
+    this.#buffer = larger;
+    this.#view = larger.view;
+  }
+
+  /** Whether parsing what has been received will come to a DISC. */
+  leadsToDisc(): boolean {
+    for (let at = this.#start + this.#missingBytes; at + this.#headerBytes <= this.#end; ) {
+      if (!this.#hasMagicAt(at)) return false;
+      if (this.#view.getUint16(at + 6) === Command.DISC) return true;
+      at += this.#headerBytes + (this.#hasPayloadAt(at) ? this.#lengthAt(at) : 0);
+    }
+    return false;
+  }
+
+  #hasMagicAt(at: number): boolean {
+    return this.#view.getUint32(at) === (this.#isExtended ? Magic.EXTENDED_REQUEST : Magic.REQUEST);
+  }
+
+  #lengthAt(at: number): number {
+    const view = this.#view;
+    return this.#isExtended ? view.getUint32(at + 24) * 2 ** 32 + view.getUint32(at + 28) : view.getUint32(at + 24);
+  }
+
+  #hasPayloadAt(at: number): boolean {
+    if (this.#view.getUint16(at + 6) === Command.WRITE) return true;
+    return this.#isExtended && (this.#view.getUint16(at + 4) & CommandFlag.PAYLOAD) !== 0;
+  }
+
   /** Hands on every request that has arrived whole and is admitted. */
   parse(): void {
     this.isBlocked = false;
-    while (!this.#hasEnded) {
-      if (this.#incomplete !== undefined && !this.#completePayload(this.#incomplete)) return;
-      if (this.#hasEnded || this.#end - this.#start < this.#headerBytes || !this.#parseHeader()) return;
+    for (let hasMore = true; hasMore && !this.#hasEnded; ) {
+      this.isBlocked = this.#sink.mustWait();
+      if (this.isBlocked) return;
+      if (this.#incomplete !== undefined) hasMore = this.#completePayload(this.#incomplete);
+      else hasMore = this.#end - this.#start >= this.#headerBytes && this.#parseHeader();
     }
   }
 
@@ -88,14 +146,9 @@ export class RequestReader {
     const view = this.#view;
     const at = this.#start;
     const command = view.getUint16(at + 6);
-    const length = this.#isExtended
-      ? view.getUint32(at + 24) * 2 ** 32 + view.getUint32(at + 28)
-      : view.getUint32(at + 24);
-    const hasPayload =
-      command === Command.WRITE || (this.#isExtended && (view.getUint16(at + 4) & CommandFlag.PAYLOAD) !== 0);
-    if (view.getUint32(at) !== (this.#isExtended ? Magic.EXTENDED_REQUEST : Magic.REQUEST)) {
-      return this.#endWith('it sent a request with a wrong magic');
-    }
+    const length = this.#lengthAt(at);
+    const hasPayload = this.#hasPayloadAt(at);
+    if (!this.#hasMagicAt(at)) return this.#endWith('it sent a request with a wrong magic');
     if (command === Command.DISC) return this.#endWith(undefined);
     if (hasPayload && length > MAX_SKIPPED_BYTES) return this.#endWith(`it sent a payload of ${length} bytes`);
     const heldBytes = command <= Command.WRITE && length <= MAX_PAYLOAD_BYTES ? length : 0;

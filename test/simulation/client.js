@@ -102,9 +102,24 @@ export class SimulatedClient {
     if (toClient.length > 0) this.feed(toClient.take(toClient.length));
   }
 
-  /** Hangs up without DISC, as the kernel does at a timeout. Nothing unanswered may land on a later write. */
+  /**
+   * Hangs up: without DISC, as the kernel does at a timeout; with DISC; or with DISC and only in its own direction.
+   * In the last case every request must be carried out. In the others, nothing unanswered may land on a later write.
+   */
   hangUp() {
-    this.socket.isClosedByClient = true;
+    const { socket } = this;
+    const manner = socket.isClosedByServer ? 'vanish' : this.world.random.pick(['vanish', 'vanish', 'leave', 'linger']);
+    if (manner !== 'vanish') socket.toServer.push(requestBytes(this.format, { command: Cmd.DISC }));
+    socket.isClosedByClient = true;
+    if (manner === 'linger') {
+      socket.lingeringClient = this;
+      this.takeReplies();
+    } else {
+      this.abandonRequests();
+    }
+  }
+
+  abandonRequests() {
     for (const request of this.pending.values()) request.onEnd(undefined);
     this.pending.clear();
   }

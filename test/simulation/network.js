@@ -11,6 +11,8 @@ class SimulatedSocket {
   toClient = new ByteQueue();
   isClosedByClient = false;
   isClosedByServer = false;
+  /** Set by a client that has closed only its own direction. It takes every reply at once. */
+  lingeringClient;
 
   constructor(fd, random, capacityBytes) {
     Object.assign(this, { fd, random, capacityBytes });
@@ -27,24 +29,27 @@ class SimulatedSocket {
   }
 
   send(vector) {
-    if (this.isClosedByClient) return -EPIPE;
+    if (this.isClosedByClient && !this.lingeringClient) return -EPIPE;
     const roomBytes = this.capacityBytes - this.toClient.length;
     if (roomBytes <= 0) return -EAGAIN;
     const sentBytes = this.#someOf(Math.min(roomBytes, vector.totalBytes));
     for (let at = 0, left = sentBytes; left > 0; left -= vector.lengthAt(at++)) {
       this.toClient.push(Buffer.from(bytesAt(vector.addressAt(at), Math.min(left, vector.lengthAt(at)))));
     }
+    this.lingeringClient?.takeReplies();
     return sentBytes;
   }
 
   end() {
     this.isClosedByServer = true;
+    this.lingeringClient?.abandonRequests();
   }
 
   get events() {
     const readable = this.toServer.length > 0 || this.isClosedByClient ? Ready.READ : 0;
     const writable = this.toClient.length < this.capacityBytes ? Ready.WRITE : 0;
-    return readable | writable | (this.isClosedByClient ? Ready.PEER_DONE | Ready.CLOSED : 0);
+    const hangUp = this.lingeringClient ? Ready.PEER_DONE : Ready.PEER_DONE | Ready.CLOSED;
+    return readable | writable | (this.isClosedByClient ? hangUp : 0);
   }
 }
 
@@ -101,6 +106,7 @@ export class SimulatedLoop {
       this.#sockets.get(fd).events & (events | (HANG_UP & ~Ready.PEER_DONE)),
     ]);
     if (this.random.chance(0.5)) ready.reverse();
+    for (const [fd, events] of ready) if (events & HANG_UP) this.#watches.get(fd).watcher.onHangUp?.();
     for (const [fd, events] of ready) if (events !== 0) this.#watches.get(fd)?.watcher.onReady(events);
     while (this.#deferred.length > 0) this.#deferred.shift().runDeferred();
   }
