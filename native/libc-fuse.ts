@@ -8,6 +8,7 @@ type Fd = number;
 export const libcFuse = lazyLibrary('libc.so.6', 'Blockgate needs 64-bit Linux with glibc', (bind) => ({
   mount: bind<[string, string, string, number, string]>('int mount(str, str, str, unsigned long, str)'),
   unmount: bind<[string, number]>('int umount2(str, int)'),
+  write: bind<[Fd, Buffer, number]>('ssize_t write(int, const void *, size_t)'),
   readv: bind<[Fd, Address, number]>('ssize_t readv(int, uintptr_t, int)'),
   recvmsg: bind<[Fd, Address, number]>('ssize_t recvmsg(int, uintptr_t, int)'),
   pipe: bind<[Int32Array, number]>('int pipe2(void *, int)'),

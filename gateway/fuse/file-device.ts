@@ -3,20 +3,29 @@ import { type Address, viewOf } from '../../native/ffi.js';
 import type { Cleanup } from '../cleanup.js';
 import type { BlockDevice, Completion } from '../device.js';
 import { BaseDevice } from '../devices/base.js';
+import { CopyDropper } from '../devices/copy-dropper.js';
 import { openDevice } from '../devices/open-device.js';
 import { OverlayDevice } from '../devices/overlay-device.js';
 import type { ExportStats } from '../export-stats.js';
 import { SocketTransport } from '../io/transport.js';
 import { NbdClientDevice } from '../nbd/client-device.js';
+import { publishCopies } from '../remote-copies.js';
+import type { Copies } from '../volume-users.js';
 import type { HostedVolume } from '../workers/hosted-volume.js';
+import { type CachedPages, WHOLE_FILE } from './cached-pages.js';
 import type { FileGrant, FileSource, FileTree } from './file-tree.js';
-import { openPart } from './volume-parts.js';
+import { openPart, type VolumePart } from './volume-parts.js';
 
 /** What the thread of an engine has to open files with. */
-export interface FileHost {
+export interface EngineHost {
   tree: FileTree;
   /** Throws unless this thread owns the volume. */
   volume(volumeId: number): HostedVolume;
+}
+
+/** What one file is opened with. */
+export interface FileHost extends EngineHost {
+  pages: CachedPages;
 }
 
 export interface FileDevice {
@@ -52,13 +61,27 @@ class LinkedDevice extends NbdClientDevice {
   }
 }
 
-async function openSource(host: FileHost, { id, source }: FileGrant, cleanup: Cleanup): Promise<FileDevice> {
+/** The pages of a file, addressed as in its volume. A logical volume may lie anywhere in that. */
+function copiesOf(pages: CachedPages, part: VolumePart | undefined): Copies {
+  if (part?.kind === 'logical-volume') return { drop: () => pages.drop(WHOLE_FILE) };
+  return { drop: ({ offset, length }) => pages.drop({ offset: offset - (part?.offset ?? 0), length }) };
+}
+
+async function openSource(host: FileHost, { id, source, part }: FileGrant, cleanup: Cleanup): Promise<FileDevice> {
   switch (source.kind) {
     case 'bytes':
       return { device: new BytesDevice(source.bytes) };
-    case 'hosted':
-      return host.volume(source.volumeId).exportView(source.exportSpec);
+    case 'hosted': {
+      const view = host.volume(source.volumeId).exportView(source.exportSpec);
+      const device = new CopyDropper(view.device);
+      const copies = copiesOf(host.pages, part);
+      device.users.copies.add(copies);
+      cleanup.add(() => device.users.copies.delete(copies));
+      return { device, stats: view.stats };
+    }
     case 'linked': {
+      host.pages.count = source.copies.count;
+      cleanup.add(publishCopies(source.copies, copiesOf(host.pages, part)));
       const device = new LinkedDevice(source, () => host.tree.measure(id));
       // No flush: that would use up an error which the next fsync has to report.
       cleanup.add(() => device.disconnect());
@@ -75,6 +98,8 @@ async function openSource(host: FileHost, { id, source }: FileGrant, cleanup: Cl
 /** Adds to `cleanup` what closes the device again. */
 export async function openFileDevice(host: FileHost, grant: FileGrant, cleanup: Cleanup): Promise<FileDevice> {
   const { device: whole, stats } = await openSource(host, grant, cleanup);
+  // Other open files share the pages, and no change would drop them any more.
+  cleanup.add(() => host.pages.drop(WHOLE_FILE));
   const device = grant.part === undefined ? whole : await openPart(whole, grant.part);
   if (!grant.hasOverlay) return { device, stats };
   const overlay = await OverlayDevice.over(device);

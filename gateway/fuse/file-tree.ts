@@ -4,6 +4,7 @@ import { Errno, systemError } from '../../native/errors.js';
 import { PAGE_BYTES } from '../../native/memory.js';
 import type { DeviceSpec } from '../devices/open-device.js';
 import { log } from '../log.js';
+import type { CopiesAddress } from '../remote-copies.js';
 import type { ExportSpec } from '../workers/hosted-volume.js';
 import type { VolumePart } from './volume-parts.js';
 
@@ -17,10 +18,19 @@ export interface Entry {
   isDirectory: boolean;
 }
 
+/** What a path means at the moment. It stays the same for as long as a file is open on it. */
+export interface FileIdentity {
+  volumeId: number;
+  /** Tells apart what the path has meant within that volume, as when a partition moves. */
+  version: string;
+}
+
 export interface Attributes {
   isDirectory: boolean;
   sizeBytes: number;
   isWritable: boolean;
+  /** Absent where the path can mean only one thing. */
+  identity?: FileIdentity | undefined;
 }
 
 /** How the engine's thread gets at the bytes of a file. */
@@ -31,7 +41,14 @@ export type FileSource =
   /** A volume that the engine's thread owns. */
   | { kind: 'hosted'; volumeId: number; exportSpec: ExportSpec }
   /** A volume that another thread owns, and serves on this socket: NBD with structured replies, and no handshake. */
-  | { kind: 'linked'; fd: number; sizeBytes: number; readOnly: boolean; allocationContextId: number };
+  | {
+      kind: 'linked';
+      fd: number;
+      sizeBytes: number;
+      readOnly: boolean;
+      allocationContextId: number;
+      copies: CopiesAddress;
+    };
 
 export interface FileGrant {
   id: number;
@@ -49,6 +66,8 @@ export interface FileTree {
   list(path: TreePath): Promise<Entry[]>;
   /** Every grant must be released. */
   open(path: TreePath, forWriting: boolean): Promise<FileGrant>;
+  /** What the path meant when it was opened. */
+  identify(grantId: number): Promise<FileIdentity | undefined>;
   /** The present size of a linked volume. */
   measure(grantId: number): Promise<number>;
   /** Resolves when the engine must finish what it has begun and release the grant, or has done so. */

@@ -30,6 +30,7 @@ export class KernelLink {
   readonly #reply = Block.take(REPLY_HEADER_BYTES + WRITE_REPLY_BYTES);
   readonly #vector = IoVector.take();
   readonly #pipe = new SplicePipe();
+  readonly #awaited = new Map<number, { id: RequestId; onAnswered(): void }>();
   #isOpen = true;
   /** Requests read since the kernel last had none. */
   #burstRequests = 0;
@@ -78,7 +79,20 @@ export class KernelLink {
     return copy;
   }
 
+  untilAnswered(id: RequestId): Promise<void> {
+    return new Promise((onAnswered) => this.#awaited.set(id.uniqueLow, { id, onAnswered }));
+  }
+
+  /** Fails the requests that `untilAnswered` was called for. The kernel ignores their later replies. */
+  failAwaited(errno: number): void {
+    for (const { id } of this.#awaited.values()) this.replyStatus(id, errno);
+  }
+
   #beginReply(id: RequestId, errno: number, bodyBytes: number): IoVector {
+    if (this.#awaited.size > 0) {
+      this.#awaited.get(id.uniqueLow)?.onAnswered();
+      this.#awaited.delete(id.uniqueLow);
+    }
     const { view, address } = this.#reply;
     view.setUint32(0, REPLY_HEADER_BYTES + bodyBytes, true);
     view.setInt32(4, -errno, true);

@@ -1,5 +1,6 @@
 import { Errno, systemError } from '../../native/errors.js';
-import type { Attributes, TreePath } from './file-tree.js';
+import type { Attributes, FileIdentity, TreePath } from './file-tree.js';
+import type { OpenFile } from './open-file.js';
 import { ROOT_NODE } from './protocol.js';
 
 export interface KnownNode {
@@ -9,11 +10,17 @@ export interface KnownNode {
   lookups: number;
   /** As last reported. */
   attributes?: Attributes;
+  /** They share its size and its cached pages, so they all have one identity. */
+  readonly openFiles: Set<OpenFile>;
+  /** That of the open files, while there are any. */
+  identity?: FileIdentity | undefined;
 }
 
 /** The numbers under which the kernel knows paths. It holds only what the kernel has not forgotten. */
 export class NodeTable {
-  readonly #byId = new Map<number, KnownNode>([[ROOT_NODE, { id: ROOT_NODE, path: [], lookups: Infinity }]]);
+  readonly #byId = new Map<number, KnownNode>([
+    [ROOT_NODE, { id: ROOT_NODE, path: [], lookups: Infinity, openFiles: new Set() }],
+  ]);
   readonly #byPath = new Map<string, KnownNode>();
   #lastId = ROOT_NODE;
 
@@ -23,10 +30,19 @@ export class NodeTable {
     return node;
   }
 
+  find(path: TreePath): KnownNode | undefined {
+    return this.#byPath.get(path.join('/'));
+  }
+
+  /** The node's path has come to mean something else, which gets a number of its own. */
+  unlink(node: KnownNode): void {
+    if (this.find(node.path) === node) this.#byPath.delete(node.path.join('/'));
+  }
+
   /** Counts one lookup of `path`. */
   remember(path: TreePath): KnownNode {
     const key = path.join('/');
-    const node = this.#byPath.get(key) ?? { id: ++this.#lastId, path, lookups: 0 };
+    const node = this.#byPath.get(key) ?? { id: ++this.#lastId, path, lookups: 0, openFiles: new Set() };
     node.lookups++;
     this.#byPath.set(key, node);
     this.#byId.set(node.id, node);
@@ -39,6 +55,6 @@ export class NodeTable {
     node.lookups -= lookups;
     if (node.lookups > 0) return;
     this.#byId.delete(id);
-    this.#byPath.delete(node.path.join('/'));
+    this.unlink(node);
   }
 }

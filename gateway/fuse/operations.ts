@@ -1,6 +1,11 @@
+import { isDeepStrictEqual } from 'node:util';
+import { PATIENCE_MS } from '../../native/blocking-calls.js';
 import { Errno, systemError } from '../../native/errors.js';
-import type { FileHost } from './file-device.js';
+import { withDeadline } from '../deadline.js';
+import { CachedPages } from './cached-pages.js';
+import type { EngineHost } from './file-device.js';
 import { type Attributes, checkTruncation, type Entry, statusOf } from './file-tree.js';
+import type { Invalidator } from './invalidator.js';
 import { type KnownNode, NodeTable } from './node-table.js';
 import { OpenFile } from './open-file.js';
 import {
@@ -28,12 +33,27 @@ function refuseChange(): never {
   throw systemError(Errno.EPERM, 'change the tree');
 }
 
+interface Handle {
+  file: OpenFile;
+  node: KnownNode;
+  pages: CachedPages;
+}
+
+/** If the volume cannot tell, the file keeps the size that it had. */
+async function presentSizeOf(file: OpenFile): Promise<number> {
+  if (file.beginRequest()) {
+    const refreshed = file.device.refresh().finally(() => file.endRequest());
+    await withDeadline(refreshed, PATIENCE_MS, () => new Error('no answer')).catch(() => {});
+  }
+  return file.device.sizeBytes;
+}
+
 /** Every request but read and write, with the nodes and handles that the kernel holds. */
 export class Operations {
   readonly nodes = new NodeTable();
-  readonly files = new Map<number, OpenFile>();
-  readonly #host: FileHost;
-  readonly #nodeOfFile = new Map<number, KnownNode>();
+  readonly handles = new Map<number, Handle>();
+  readonly #host: EngineHost;
+  readonly #invalidator: Invalidator;
   readonly #listings = new Map<number, Entry[]>();
   #lastListing = 0;
 
@@ -49,38 +69,47 @@ export class Operations {
     [Opcode.READDIR]: (node, body) => this.#list(node, readUint64(body, 0), readUint64(body, 8), body.readUInt32LE(16)),
     [Opcode.RELEASEDIR]: (_, body) => void this.#listings.delete(readUint64(body, 0)),
     [Opcode.OPEN]: (node, body) => this.#open(node, body.readUInt32LE(0)),
-    [Opcode.RELEASE]: (_, body) => this.#release(this.#file(body)),
-    [Opcode.FSYNC]: async (_, body) => void (await this.#file(body).flush()),
+    [Opcode.RELEASE]: (_, body) => this.#release(this.#handle(body)),
+    [Opcode.FSYNC]: async (_, body) => void (await this.#handle(body).file.flush()),
     [Opcode.FALLOCATE]: async (_, body) =>
-      void (await this.#file(body).fallocate(body.readUInt32LE(24), readUint64(body, 8), readUint64(body, 16))),
+      void (await this.#handle(body).file.fallocate(body.readUInt32LE(24), readUint64(body, 8), readUint64(body, 16))),
     [Opcode.LSEEK]: async (_, body) =>
-      encodeOffset(await this.#file(body).seek(readUint64(body, 8), body.readUInt32LE(16))),
+      encodeOffset(await this.#handle(body).file.seek(readUint64(body, 8), body.readUInt32LE(16))),
   };
 
-  constructor(host: FileHost) {
+  constructor(host: EngineHost, invalidator: Invalidator) {
     this.#host = host;
+    this.#invalidator = invalidator;
   }
 
-  #file(body: Buffer): OpenFile {
-    const file = this.files.get(readUint64(body, 0));
-    if (file === undefined) throw systemError(Errno.EBADF, 'find the open file');
-    return file;
+  #handle(body: Buffer): Handle {
+    const handle = this.handles.get(readUint64(body, 0));
+    if (handle === undefined) throw systemError(Errno.EBADF, 'find the open file');
+    return handle;
   }
 
   async #lookUp(parent: KnownNode, name: string): Promise<Buffer> {
     const path = [...parent.path, name];
+    const known = this.nodes.find(path);
+    const heldIdentity = known?.identity;
     const attributes = await this.#host.tree.stat(path);
+    if (heldIdentity && known.identity && !isDeepStrictEqual(heldIdentity, attributes.identity))
+      this.nodes.unlink(known);
     const node = this.nodes.remember(path);
     node.attributes = attributes;
     return encodeEntry(node.id, statusOf(attributes));
   }
 
   async #stat(node: KnownNode): Promise<Attributes> {
+    const [file] = node.openFiles;
+    if (file !== undefined && node.identity !== undefined && node.attributes !== undefined) {
+      return { ...node.attributes, sizeBytes: await presentSizeOf(file) };
+    }
     try {
       node.attributes = await this.#host.tree.stat(node.path);
     } catch (error) {
-      // An open file outlives its name, as when its partition is dropped from the table.
-      if (node.attributes === undefined || ![...this.#nodeOfFile.values()].includes(node)) throw error;
+      // An open file outlives its name.
+      if (node.attributes === undefined || file === undefined) throw error;
     }
     return node.attributes;
   }
@@ -102,15 +131,25 @@ export class Operations {
   }
 
   async #open(node: KnownNode, flags: number): Promise<Buffer> {
-    const file = await OpenFile.open(this.#host, node.path, flags);
-    this.files.set(file.id, file);
-    this.#nodeOfFile.set(file.id, node);
+    const pages = new CachedPages((range) => this.#invalidator.invalidate(node.id, range));
+    const file = await OpenFile.open({ ...this.#host, pages }, node.path, flags);
+    const identity = await this.#host.tree.identify(file.id);
+    if (node.openFiles.size > 0 && !isDeepStrictEqual(identity, node.identity)) {
+      this.nodes.unlink(node);
+      await file.close();
+      // The kernel looks the path up again, and opens the new node.
+      throw systemError(Errno.ESTALE, 'open a file that has been replaced');
+    }
+    node.identity = identity;
+    node.openFiles.add(file);
+    this.handles.set(file.id, { file, node, pages });
     return encodeOpenFile(file.id);
   }
 
-  async #release(file: OpenFile): Promise<undefined> {
-    this.files.delete(file.id);
-    this.#nodeOfFile.delete(file.id);
+  async #release({ file, node }: Handle): Promise<undefined> {
+    this.handles.delete(file.id);
+    node.openFiles.delete(file);
+    if (node.openFiles.size === 0) node.identity = undefined;
     await file.close();
   }
 }

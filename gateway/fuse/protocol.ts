@@ -2,6 +2,7 @@
 import { constants } from 'node:fs';
 import { Errno } from '../../native/errors.js';
 import { alignUp, MIB, PAGE_BYTES, SYSTEM_PAGE_BYTES } from '../../native/memory.js';
+import type { Range } from '../device.js';
 import { type Entry, type FileStatus, NAME_MAX_BYTES } from './file-tree.js';
 
 export const Opcode = {
@@ -34,12 +35,25 @@ export const Opcode = {
 } as const;
 
 /** `fuse_in_header`, and the `fuse_read_in` or `fuse_write_in` that follows it in a read or a write. */
-export const RequestField = { OPCODE: 4, UNIQUE: 8, NODE: 16, HANDLE: 40, OFFSET: 48, LENGTH: 56, FLAGS: 72 } as const;
+export const RequestField = {
+  OPCODE: 4,
+  UNIQUE: 8,
+  NODE: 16,
+  HANDLE: 40,
+  OFFSET: 48,
+  LENGTH: 56,
+  IO_FLAGS: 60,
+  FLAGS: 72,
+} as const;
 export const REQUEST_HEADER_BYTES = 40;
 export const IO_HEADER_BYTES = 80;
 export const REPLY_HEADER_BYTES = 16;
 export const MAX_IO_BYTES = MIB;
 export const ROOT_NODE = 1;
+
+/** Among the IO_FLAGS of a read that goes to its caller. One that fills the kernel's cache has no owner. */
+export const READ_HAS_OWNER = 1 << 1;
+const NOTIFY_INVALIDATE_INODE = 2;
 
 export const SetAttribute = { MODE: 1, UID: 2, GID: 4, SIZE: 8 } as const;
 
@@ -52,10 +66,13 @@ const InitFlag = {
 } as const;
 const OpenFlag = { DIRECT_IO: 1 << 0, NO_FLUSH: 1 << 5, PARALLEL_DIRECT_WRITES: 1 << 6 } as const;
 
-/** Asynchronous requests that the kernel hands out at a time. It also bounds the memory in flight. */
-const MAX_BACKGROUND = 128;
-/** How long the kernel trusts a name or a size. */
-const VALID_S = 1;
+/**
+ * Asynchronous requests that the kernel hands out at a time, for all volumes together: more than the callers of a
+ * stalled one are likely to have queued. It also bounds the memory in flight.
+ */
+export const MAX_BACKGROUND = 1024;
+/** How long the kernel trusts a folder. It trusts no file, which may be resized or replaced at any moment. */
+const FOLDER_VALID_S = 1;
 const UNKNOWN_INODE = 0xffffffff;
 const DIRENT_HEADER_BYTES = 24;
 
@@ -93,15 +110,24 @@ function encodeStatus(node: number, { size, blocks, mtime, mode, nlink, uid, gid
   return struct([node, size, blocks, timeS, timeS, timeS], [0, 0, 0, mode, nlink, uid, gid, 0, blksize, 0]);
 }
 
+const validSecondsOf = ({ mode }: FileStatus) => (mode & constants.S_IFDIR ? FOLDER_VALID_S : 0);
+
 export function encodeEntry(node: number, status: FileStatus): Buffer {
-  return Buffer.concat([struct([node, 0, VALID_S, VALID_S], [0, 0]), encodeStatus(node, status)]);
+  const validS = validSecondsOf(status);
+  return Buffer.concat([struct([node, 0, validS, validS], [0, 0]), encodeStatus(node, status)]);
 }
 
 export function encodeAttributes(node: number, status: FileStatus): Buffer {
-  return Buffer.concat([struct([VALID_S], [0, 0]), encodeStatus(node, status)]);
+  return Buffer.concat([struct([validSecondsOf(status)], [0, 0]), encodeStatus(node, status)]);
 }
 
-/** Files bypass the kernel's cache, which would hide what NBD clients write. */
+/** A whole message, which answers no request. */
+export function encodeInvalidation(node: number, { offset, length }: Range): Buffer {
+  const body = struct([node, offset, length]);
+  return Buffer.concat([struct([], [REPLY_HEADER_BYTES + body.length, NOTIFY_INVALIDATE_INODE, 0, 0]), body]);
+}
+
+/** `read` and `write` bypass the kernel's cache. */
 export function encodeOpenFile(handle: number): Buffer {
   return struct([handle], [OpenFlag.DIRECT_IO | OpenFlag.NO_FLUSH | OpenFlag.PARALLEL_DIRECT_WRITES, 0]);
 }

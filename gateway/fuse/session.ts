@@ -1,34 +1,40 @@
 import { describeErrno, Errno, errnoOf } from '../../native/errors.js';
 import { getUint64LE } from '../../native/memory.js';
+import { Cleanup } from '../cleanup.js';
 import { withDeadline } from '../deadline.js';
 import type { Receiver } from '../io/pacer.js';
 import { Ready, reactor } from '../io/reactor.js';
 import { log } from '../log.js';
-import type { FileHost } from './file-device.js';
+import type { EngineHost } from './file-device.js';
+import { Invalidator } from './invalidator.js';
 import { IoRequest } from './io-request.js';
 import { KernelLink, type RequestId } from './kernel-link.js';
 import { Operations } from './operations.js';
-import { kernelErrno, Opcode, RequestField, ROOT_NODE, readUint64 } from './protocol.js';
+import { kernelErrno, Opcode, READ_HAS_OWNER, RequestField, ROOT_NODE, readUint64 } from './protocol.js';
 
 /** A busy mount gives way to the worker's other descriptors after this many requests. */
 const MAX_REQUESTS_PER_TURN = 32;
 /** How long a stalled volume can keep the callers of a mount that is ending waiting. */
 const DRAIN_TIMEOUT_MS = 5000;
+const REFUSAL_INTERVAL_MS = 10;
 
 /** The native engine: one connection to the kernel, answered on this thread. */
 export class FuseSession implements Receiver {
   /** Resolves once the connection has ended or was stopped, and all its files are closed. */
   readonly ended: Promise<void>;
   readonly #link: KernelLink;
+  readonly #invalidator: Invalidator;
   readonly #operations: Operations;
   readonly #answering = new Set<Promise<void>>();
   #isReading = true;
+  #closed: Promise<void> | undefined;
   #stopReading!: () => void;
 
   /** `fd` must not block. */
-  constructor(fd: number, host: FileHost) {
+  constructor(fd: number, host: EngineHost) {
     this.#link = new KernelLink(fd);
-    this.#operations = new Operations(host);
+    this.#invalidator = new Invalidator(fd);
+    this.#operations = new Operations(host, this.#invalidator);
     reactor.watch(fd, Ready.READ, this);
     this.ended = new Promise<void>((resolve) => {
       this.#stopReading = () => {
@@ -76,9 +82,21 @@ export class FuseSession implements Receiver {
 
   #transfer(isWrite: boolean): void {
     const link = this.#link;
-    const file = this.#operations.files.get(getUint64LE(link.header, RequestField.HANDLE));
-    if (file?.beginRequest()) IoRequest.serve(this, link, file, isWrite);
-    else link.replyStatus(this.#latestId(), Errno.EIO);
+    const { header } = link;
+    const handle = this.#operations.handles.get(getUint64LE(header, RequestField.HANDLE));
+    if (!handle?.file.beginRequest()) {
+      link.replyStatus(this.#latestId(), Errno.EIO);
+      return;
+    }
+    if (!isWrite && (header.getUint32(RequestField.IO_FLAGS, true) & READ_HAS_OWNER) === 0) {
+      const answered = link.untilAnswered(this.#latestId());
+      handle.pages.noteFill(
+        getUint64LE(header, RequestField.OFFSET),
+        header.getUint32(RequestField.LENGTH, true),
+        answered,
+      );
+    }
+    IoRequest.serve(this, link, handle.file, isWrite);
   }
 
   #dispatch(opcode: number, body: Buffer): void {
@@ -109,8 +127,24 @@ export class FuseSession implements Receiver {
 
   async #drain(): Promise<void> {
     await Promise.all(this.#answering);
-    await Promise.all([...this.#operations.files.values()].map((file) => file.close()));
-    this.#link.close();
+    await Promise.all([...this.#operations.handles.values()].map(({ file }) => file.close()));
+    await this.#close();
+  }
+
+  /** An invalidation waits for the reads of its pages, and until it returns the mount cannot end. */
+  #close(): Promise<void> {
+    const link = this.#link;
+    const refuseRequests = () => {
+      link.failAwaited(Errno.EIO);
+      while (link.receive() > 0) link.replyStatus(this.#latestId(), Errno.EIO);
+    };
+    this.#closed ??= Cleanup.always((cleanup) => {
+      const timer = setInterval(refuseRequests, REFUSAL_INTERVAL_MS);
+      cleanup.add(() => link.close());
+      cleanup.add(() => clearInterval(timer));
+      return this.#invalidator.close();
+    });
+    return this.#closed;
   }
 
   /** Answers the requests begun, unless they stall. Resolves once the descriptor is no longer used. */
@@ -118,6 +152,6 @@ export class FuseSession implements Receiver {
     this.#stopReading();
     const timeout = () => new Error('a volume has stalled, so requests to the mount stay unanswered');
     await withDeadline(this.ended, DRAIN_TIMEOUT_MS, timeout).catch(({ message }) => log.warn(message));
-    this.#link.close();
+    await this.#close();
   }
 }

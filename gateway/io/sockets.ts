@@ -1,9 +1,8 @@
 /** Socket descriptors that no event loop owns, so that they can be handed from thread to thread. */
 import type { Socket } from 'node:net';
-import { CLOEXEC, checked, libc, NONBLOCK } from '../../native/libc.js';
+import { CLOEXEC, checked, F_DUPFD_CLOEXEC, libc, NONBLOCK } from '../../native/libc.js';
 import { MIB } from '../../native/memory.js';
 
-const F_DUPFD_CLOEXEC = 1030;
 const [AF_UNIX, SOCK_STREAM] = [1, 1];
 const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
 const [IPPROTO_TCP, TCP_KEEPINTVL, TCP_KEEPCNT, TCP_CONGESTION, TCP_USER_TIMEOUT] = [6, 5, 6, 13, 18];

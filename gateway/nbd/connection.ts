@@ -1,12 +1,14 @@
 import { describeErrno, Errno } from '../../native/errors.js';
 import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
+import { CopyDropper } from '../devices/copy-dropper.js';
 import type { ExportStats } from '../export-stats.js';
 import { QueueDepthGauge, type Receiver } from '../io/pacer.js';
 import { type EventLoop, HANG_UP, Ready } from '../io/reactor.js';
 import { SendQueue } from '../io/send-queue.js';
 import type { Transport } from '../io/transport.js';
-import { VolumeUsers } from '../volume-users.js';
+import { registerCopies } from '../remote-copies.js';
+import type { VolumeUsers } from '../volume-users.js';
 import { Allowance, type Holder, IN_FLIGHT_LIMITS, type InFlightLimits } from './allowance.js';
 import type { Waiter } from './departures.js';
 import { ReplyWriter } from './reply-writer.js';
@@ -49,7 +51,7 @@ export interface ConnectionParts {
 
 /** The transmission phase of one NBD connection: flow control, batching, and how it ends. */
 export class Connection implements RequestSink, Holder, Receiver, Waiter {
-  readonly device: BlockDevice;
+  readonly device: CopyDropper;
   readonly session: Session;
   readonly stats: ExportStats;
   readonly loop: EventLoop;
@@ -61,6 +63,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   readonly #reader: RequestReader;
   readonly #allowance: Allowance;
   readonly #users: VolumeUsers;
+  readonly #unregisterCopies: (() => void) | undefined;
   readonly #depth = new QueueDepthGauge();
   #lastReadyMs = 0;
   #lastParseMs = 0;
@@ -75,7 +78,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   #client: ClientState = 'present';
 
   constructor({ transport, session, device, stats, loop, limits = IN_FLIGHT_LIMITS, onEnded }: ConnectionParts) {
-    this.device = device;
+    this.device = new CopyDropper(device);
     this.session = session;
     this.stats = stats;
     this.loop = loop;
@@ -83,7 +86,8 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     this.replies = new ReplyWriter(this.#queue, session.replyFormat);
     this.#transport = transport;
     this.#onEnded = onEnded;
-    this.#users = VolumeUsers.of(device);
+    this.#users = this.device.users;
+    this.#unregisterCopies = session.copies && registerCopies(session.copies, this.#users);
     this.#allowance = new Allowance(this, limits);
     this.#reader = new RequestReader(this, transport);
     this.#deferSending();
@@ -190,6 +194,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     this.#isReading = false;
     this.#fault ??= fault;
     this.#reader.stop();
+    this.#unregisterCopies?.();
     this.#allowance.holdBacklog(0);
     this.#users.departures.leave(this);
     this.#deferSending();

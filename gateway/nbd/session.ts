@@ -1,4 +1,5 @@
 import type { Range } from '../device.js';
+import type { CopiesAddress } from '../remote-copies.js';
 import type { ReplyFormat } from './protocol.js';
 
 export interface MetaContext {
@@ -13,4 +14,6 @@ export interface Session {
   /** This client may only read, whatever the device allows. */
   readOnly: boolean;
   contexts: MetaContext[];
+  /** Present if the client is a mounted file, of which the kernel keeps copies. */
+  copies?: CopiesAddress | undefined;
 }

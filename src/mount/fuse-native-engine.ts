@@ -3,15 +3,19 @@ import { constants } from 'node:fs';
 import { Cleanup } from '../../gateway/cleanup.js';
 import { readBytes, writeBytes } from '../../gateway/device-io.js';
 import { Operation } from '../../gateway/export-stats.js';
-import type { FileHost } from '../../gateway/fuse/file-device.js';
+import { type CachedPages, WHOLE_FILE } from '../../gateway/fuse/cached-pages.js';
+import type { EngineHost } from '../../gateway/fuse/file-device.js';
 import { checkTruncation, statusOf, type TreePath } from '../../gateway/fuse/file-tree.js';
 import { OpenFile } from '../../gateway/fuse/open-file.js';
-import { kernelErrno } from '../../gateway/fuse/protocol.js';
+import { kernelErrno, MAX_BACKGROUND } from '../../gateway/fuse/protocol.js';
+import { log } from '../../gateway/log.js';
 import { mountAt } from '../../gateway/mount-table.js';
 import { Errno, errnoOf, systemError } from '../../native/errors.js';
+import { SYSTEM_PAGE_BYTES } from '../../native/memory.js';
 import type { EngineRequest, RunningEngine } from './engine.js';
 import { type Handlers, mountWithPackage, type Reply } from './fuse-native-package.js';
 import { detachMount, helperOptions } from './kernel-mount.js';
+import { LibfuseCache } from './libfuse-cache.js';
 import { Tree } from './tree.js';
 
 /** The package does not tell when it is unmounted. */
@@ -24,25 +28,48 @@ function answer<Result>(reply: Reply<Result>, work: () => Promise<Result | undef
   work().then((result) => reply(0, result), fail(reply));
 }
 
-function handlersFor(tree: Tree): Handlers {
-  const host: FileHost = {
+interface Handle {
+  file: OpenFile;
+  path: string;
+  flags: number;
+  pages: CachedPages;
+  volumeId: number | undefined;
+}
+
+/** libfuse has one inode for a path, so the files of a volume that was replaced would share it with the new one's. */
+async function closeReplaced(handles: Iterable<Handle>, { path, volumeId }: Handle): Promise<void> {
+  const replaced = [...handles].filter((each) => each.path === path && each.volumeId !== volumeId);
+  if (replaced.length > 0) log.warn(`${path} is another volume now, so the files that were open on it fail`);
+  for (const { file } of replaced) void file.close();
+  await Promise.all(replaced.map(({ pages }) => pages.drop(WHOLE_FILE)));
+}
+
+function handlersFor(tree: Tree, kernelCache: LibfuseCache): Handlers {
+  const host: EngineHost = {
     tree,
     volume() {
       throw new Error('the main thread owns no volume');
     },
   };
-  const handles = new Map<number, { file: OpenFile; flags: number }>();
+  const handles = new Map<number, Handle>();
   const opened = (handle: number) => {
     const entry = handles.get(handle);
     if (entry === undefined) throw systemError(Errno.EBADF, 'find the open file');
     return entry;
   };
   const read = async (handle: number, target: Buffer, offset: number) => {
-    const { file } = opened(handle);
-    return file.request(Operation.READ, target.length, async () => {
-      const length = await file.lengthInside(offset, target.length);
-      return length === 0 ? 0 : (await readBytes(file.device, offset, length)).copy(target);
-    });
+    const { file, pages } = opened(handle);
+    const answered = Promise.resolve().then(() =>
+      file.request(Operation.READ, target.length, async () => {
+        const length = await file.lengthInside(offset, target.length);
+        return length === 0 ? 0 : (await readBytes(file.device, offset, length)).copy(target);
+      }),
+    );
+    // The package does not tell which reads fill the kernel's cache. Any of whole pages may.
+    if (offset % SYSTEM_PAGE_BYTES === 0 && target.length % SYSTEM_PAGE_BYTES === 0) {
+      pages.noteFill(offset, target.length, Promise.allSettled([answered]));
+    }
+    return answered;
   };
   const write = async (handle: number, source: Buffer, offset: number) => {
     const { file, flags } = opened(handle);
@@ -60,8 +87,11 @@ function handlersFor(tree: Tree): Handlers {
       answer(reply, async () => ['.', '..'].concat((await tree.list(split(path))).map(({ name }) => name))),
     open: (path, flags, reply) =>
       answer(reply, async () => {
-        const file = await OpenFile.open(host, split(path), flags);
-        handles.set(file.id, { file, flags });
+        const pages = kernelCache.pagesOf(path);
+        const file = await OpenFile.open({ ...host, pages }, split(path), flags);
+        const handle = { file, path, flags, pages, volumeId: (await tree.identify(file.id))?.volumeId };
+        await closeReplaced(handles.values(), handle);
+        handles.set(file.id, handle);
         return file.id;
       }),
     read: (_, handle, bytes, _length, offset, reply) => read(handle, bytes, offset).then(reply, fail(reply)),
@@ -83,11 +113,12 @@ export function startFuseNativeEngine({ directory, allowOther, root }: EngineReq
   return Cleanup.onFailure(async (cleanup) => {
     const tree = new Tree(root);
     cleanup.add(() => tree.close());
-    cleanup.add(
-      await mountWithPackage(directory, `${helperOptions(allowOther)},direct_io,big_writes`, handlersFor(tree)),
-    );
+    const kernelCache = new LibfuseCache(directory);
+    const options = `${helperOptions(allowOther)},direct_io,big_writes,attr_timeout=0,max_background=${MAX_BACKGROUND}`;
+    cleanup.add(await mountWithPackage(directory, options, handlersFor(tree, kernelCache)));
     const mount = await mountAt(directory);
     cleanup.add(() => mount && detachMount(mount));
+    kernelCache.connect(cleanup);
     const ended = new Promise<'unmounted'>((resolve) => {
       const check = async () => (await mountAt(directory))?.device !== mount?.device && resolve('unmounted');
       const timer = setInterval(() => check().catch(() => {}), WATCH_INTERVAL_MS);

@@ -5,16 +5,33 @@ import { open } from 'node:fs';
 import type { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { promisify } from 'node:util';
+import { withDeadline } from '../../gateway/deadline.js';
 import { createSocketPair } from '../../gateway/io/sockets.js';
 import { type MountEntry, mountAt } from '../../gateway/mount-table.js';
+import { BlockingCalls, PATIENCE_MS } from '../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
-import { offThreadOrErrno } from '../../native/ffi.js';
 import { libc, NONBLOCK } from '../../native/libc.js';
 import { libcFuse, MountFlag, receiveDescriptor, UnmountFlag } from '../../native/libc-fuse.js';
 
 const FILESYSTEM_NAME = 'blockgate';
 export const FILESYSTEM_TYPE = `fuse.${FILESYSTEM_NAME}`;
 const F_SETFL = 4;
+
+/** For calls on a folder that is, or is about to be, a mount point. */
+export function callsAt(directory: string): BlockingCalls {
+  return BlockingCalls.of(`the filesystem at ${directory}`);
+}
+
+/** Gives up on a call that has to resolve the folder's path, which may lead through a stalled filesystem. */
+function inTime<Result>(action: string, call: Promise<Result>, discard?: (late: Result) => unknown): Promise<Result> {
+  const cause = `cannot ${action}: its filesystem does not answer (waited ${PATIENCE_MS / 1000} s)`;
+  return withDeadline(
+    call,
+    PATIENCE_MS,
+    () => new BlockgateError(Errno.ETIMEDOUT, cause, 'Check the disk or the server behind it'),
+    discard,
+  );
+}
 
 function accessOptions(allowOther: boolean): string {
   return allowOther ? 'default_permissions,allow_other' : 'default_permissions';
@@ -47,7 +64,14 @@ async function mountDirectly(directory: string, allowOther: boolean): Promise<nu
   const owner = `user_id=${process.geteuid?.()},group_id=${process.getegid?.()}`;
   const options = `fd=${fd},rootmode=40000,${owner},${accessOptions(allowOther)}`;
   const flags = MountFlag.NO_SUID | MountFlag.NO_DEVICES;
-  const result = await offThreadOrErrno(libcFuse().mount, FILESYSTEM_NAME, directory, FILESYSTEM_TYPE, flags, options);
+  const result = await callsAt(directory).syscall(
+    libcFuse().mount,
+    FILESYSTEM_NAME,
+    directory,
+    FILESYSTEM_TYPE,
+    flags,
+    options,
+  );
   if (result === 0) return fd;
   libc.close(fd);
   if (result === -Errno.EPERM) return undefined;
@@ -69,15 +93,24 @@ async function mountThroughHelper(directory: string, allowOther: boolean): Promi
 
 /** Resolves to a /dev/fuse descriptor that does not block. Closing it fails every request to the mount. */
 export async function mountFuse(directory: string, allowOther: boolean): Promise<number> {
-  const fd = (await mountDirectly(directory, allowOther)) ?? (await mountThroughHelper(directory, allowOther));
+  const mounting = mountDirectly(directory, allowOther).then((fd) => fd ?? mountThroughHelper(directory, allowOther));
+  const fd = await inTime(`mount on ${directory}`, mounting, libc.close);
   libc.fcntl(fd, F_SETFL, NONBLOCK);
   return fd;
 }
 
 /** Takes a mount out of the namespace, busy or not. If it is gone, whatever has taken its place stays. */
-export async function detachMount({ directory, device }: MountEntry): Promise<void> {
+export function detachMount(mount: MountEntry): Promise<void> {
+  return inTime(`unmount ${mount.directory}`, detach(mount));
+}
+
+async function detach({ directory, device }: MountEntry): Promise<void> {
   if ((await mountAt(directory))?.device !== device) return;
-  const result = await offThreadOrErrno(libcFuse().unmount, directory, UnmountFlag.DETACH | UnmountFlag.NO_FOLLOW);
+  const result = await callsAt(directory).syscall(
+    libcFuse().unmount,
+    directory,
+    UnmountFlag.DETACH | UnmountFlag.NO_FOLLOW,
+  );
   if (result === -Errno.EPERM) await fusermount(`unmount ${directory}`, ['-u', '-z', '--', directory]);
   else if (result < 0 && (await mountAt(directory))?.device === device)
     throw systemError(-result, `unmount ${directory}`);

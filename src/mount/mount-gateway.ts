@@ -7,6 +7,7 @@ import type { Gateway } from '../serve/gateway.js';
 import type { FuseEngine, RunningEngine } from './engine.js';
 import { exportsRoot } from './export-nodes.js';
 import { startFuseNativeEngine } from './fuse-native-engine.js';
+import { callsAt } from './kernel-mount.js';
 import { prepareMountPoint } from './mount-point.js';
 import { startNativeEngine } from './native-engine.js';
 import { ObjectViews } from './object-nodes.js';
@@ -34,11 +35,15 @@ function startEngine(gateway: Gateway, options: MountOptions, objects: ObjectVie
 
 /** Listing such a pool would list the mount, which would list the pool. */
 async function checkNotExported({ catalog }: Gateway, directory: string): Promise<void> {
-  for (const { source } of catalog.configs) {
-    if (source.kind !== 'pool' || source.pool.backend !== 'dir') continue;
-    if ((await realpath(source.pool.path).catch(() => undefined)) !== directory) continue;
-    throw new BlockgateError(Errno.EINVAL, `${directory} is the pool to be mounted`, 'Mount it on another folder');
-  }
+  const folders = catalog.configs.flatMap(({ source }) =>
+    source.kind === 'pool' && source.pool.backend === 'dir' ? source.pool.path : [],
+  );
+  const resolve = (path: string) =>
+    callsAt(path)
+      .promptly(`find ${path}`, () => realpath(path))
+      .catch(() => undefined);
+  if (!(await Promise.all(folders.map(resolve))).includes(directory)) return;
+  throw new BlockgateError(Errno.EINVAL, `${directory} is the pool to be mounted`, 'Mount it on another folder');
 }
 
 /** Shows the exports of a gateway as a tree of files. If the engine's worker crashes, the tree is mounted anew. */

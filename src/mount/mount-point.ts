@@ -2,45 +2,48 @@
 import { mkdir, readdir, realpath, rmdir, statfs } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import type { Cleanup } from '../../gateway/cleanup.js';
-import { withDeadline } from '../../gateway/deadline.js';
 import { log } from '../../gateway/log.js';
 import { mountAt } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
-import { detachMount, FILESYSTEM_TYPE } from './kernel-mount.js';
+import { callsAt, detachMount, FILESYSTEM_TYPE } from './kernel-mount.js';
 
 /** A dead mount fails at once. One that takes longer belongs to a process that is stopped. */
 const PROBE_TIMEOUT_MS = 5000;
 
 /** Creates the folder if it is missing, until `cleanup`. Resolves to the path that the mount table would show. */
-export async function provideFolder(directory: string, cleanup: Cleanup): Promise<string> {
+export function provideFolder(directory: string, cleanup: Cleanup): Promise<string> {
   const path = resolve(directory);
-  try {
-    await mkdir(path, 0o700);
-    cleanup.add(() => rmdir(path).catch(() => {}));
-  } catch (error) {
-    const isThere = errnoOf(error) === Errno.EEXIST || errnoOf(error) === Errno.ENOTCONN;
-    if (!isThere) throw systemError(errnoOf(error), `create ${path}`, 'Name an empty folder, or a new one in yours');
-  }
-  return realpath(path).catch(async (error) => {
-    if (errnoOf(error) !== Errno.ENOTCONN) throw systemError(errnoOf(error), `find ${path}`);
-    return join(await realpath(dirname(path)), basename(path));
+  const remove = () => callsAt(path).promptly(`remove ${path}`, () => rmdir(path));
+  return callsAt(path).promptly(`prepare ${path}`, async () => {
+    try {
+      await mkdir(path, 0o700);
+      cleanup.add(() => remove().catch(() => {}));
+    } catch (error) {
+      const isThere = errnoOf(error) === Errno.EEXIST || errnoOf(error) === Errno.ENOTCONN;
+      if (!isThere) throw systemError(errnoOf(error), `create ${path}`, 'Name an empty folder, or a new one in yours');
+    }
+    return realpath(path).catch(async (error) => {
+      if (errnoOf(error) !== Errno.ENOTCONN) throw systemError(errnoOf(error), `find ${path}`);
+      return join(await realpath(dirname(path)), basename(path));
+    });
   });
 }
 
 export async function checkEmpty(path: string): Promise<void> {
   const remedy = 'Name an empty folder, or a new one';
-  const names = await readdir(path).catch((error) =>
-    Promise.reject(systemError(errnoOf(error), `use ${path}`, remedy)),
-  );
+  const list = () => readdir(path).catch((error) => Promise.reject(systemError(errnoOf(error), `use ${path}`, remedy)));
+  const names = await callsAt(path).promptly(`list ${path}`, list);
   if (names.length > 0) throw new BlockgateError(Errno.ENOTEMPTY, `${path} is not empty`, remedy);
 }
 
 /** The kernel caches what `stat` says, but always asks the server for `statfs`. */
 function isDead(path: string): Promise<boolean> {
-  return withDeadline(statfs(path), PROBE_TIMEOUT_MS, () => new Error('no answer')).then(
-    () => false,
-    (error) => errnoOf(error) === Errno.ENOTCONN,
-  );
+  return callsAt(path)
+    .promptly(`probe ${path}`, () => statfs(path), { patienceMs: PROBE_TIMEOUT_MS })
+    .then(
+      () => false,
+      (error) => errnoOf(error) === Errno.ENOTCONN,
+    );
 }
 
 /** Like `provideFolder`, and clears the mount of a gateway that has crashed. The folder must be empty. */

@@ -17,8 +17,12 @@ interface SharedView {
 export class ObjectViews {
   readonly #shared = new Map<string, SharedView>();
 
-  async use<Result>(source: DiskSource, work: (view: ObjectView) => Promise<Result>): Promise<Result> {
-    const key = JSON.stringify(source);
+  async use<Result>(
+    source: DiskSource,
+    volumeId: number,
+    work: (view: ObjectView) => Promise<Result>,
+  ): Promise<Result> {
+    const key = JSON.stringify([source, volumeId]);
     const shared = this.#shared.get(key) ?? { opening: ObjectView.open(source), users: 0 };
     this.#shared.set(key, shared);
     clearTimeout(shared.timer);
@@ -46,8 +50,10 @@ export class ObjectViews {
   }
 }
 
-export function objectFolder(views: ObjectViews, source: DiskSource): DirectoryNode {
-  const sizeOf = (name: string) => views.use(source, (view) => view.sizeOf(name));
+export function objectFolder(
+  useView: <Result>(work: (view: ObjectView) => Promise<Result>) => Promise<Result>,
+): DirectoryNode {
+  const sizeOf = (name: string) => useView((view) => view.sizeOf(name));
   const fileOf = (name: string): FileNode => ({
     kind: 'file',
     async stat() {
@@ -56,13 +62,13 @@ export function objectFolder(views: ObjectViews, source: DiskSource): DirectoryN
       return { sizeBytes, isWritable: false };
     },
     async open() {
-      const spec = await views.use(source, (view) => view.deviceSpec(name));
+      const spec = await useView((view) => view.deviceSpec(name));
       return { source: { kind: 'device', spec }, isWritable: false };
     },
   });
   return {
     kind: 'directory',
-    discover: async () => new Map((await views.use(source, (view) => view.list())).map((name) => [name, fileOf(name)])),
+    discover: async () => new Map((await useView((view) => view.list())).map((name) => [name, fileOf(name)])),
     lookUp: async (name) => ((await sizeOf(name)) === undefined ? undefined : fileOf(name)),
   };
 }

@@ -1,16 +1,18 @@
 /** The mounted tree: paths resolved over nodes, and grants kept track of. It knows no FUSE library. */
 import { LRUCache } from 'lru-cache';
+import { withDeadline } from '../../gateway/deadline.js';
 import {
   type Attributes,
   type Entry,
   type FileGrant,
+  type FileIdentity,
   type FileTree,
   NAME_MAX_BYTES,
   type TreePath,
 } from '../../gateway/fuse/file-tree.js';
 import { log } from '../../gateway/log.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
-import { Errno, errnoOf, messageOf, systemError } from '../../native/errors.js';
+import { BlockgateError, Errno, errnoOf, messageOf, systemError } from '../../native/errors.js';
 
 export type Children = Map<string, TreeNode>;
 
@@ -32,6 +34,7 @@ export interface OpenRequest {
 }
 
 export interface OpenedNode extends Omit<FileGrant, 'id'> {
+  identity?: FileIdentity;
   measure?(): Promise<number>;
   release?(): Promise<void>;
 }
@@ -54,6 +57,14 @@ interface Grant {
 const MIN_LISTING_LIFE_MS = 1000;
 const LISTING_LIFE_PER_COST = 10;
 const RECENT_LIMITS = { max: 256, ttl: MIN_LISTING_LIFE_MS, ttlAutopurge: true };
+
+/** No signal ends a call to the mount, so one that does no I/O must end by itself. */
+const STALL_TIMEOUT_MS = 45_000;
+
+function stalled(): BlockgateError {
+  const cause = `the storage behind it does not answer (waited ${STALL_TIMEOUT_MS / 1000} s)`;
+  return new BlockgateError(Errno.ETIMEDOUT, cause, 'Check the disk or the cluster');
+}
 
 /** What was lately discovered below one root, by path. */
 class RecentNodes {
@@ -116,10 +127,14 @@ export class Tree implements FileTree {
   }
 
   /** The caller of a system call gets only an errno, so the reason goes to the log. */
-  async #use<Result>(path: TreePath, work: (node: TreeNode) => Promise<Result>): Promise<Result> {
+  async #use<Result>(
+    path: TreePath,
+    work: (node: TreeNode) => Promise<Result>,
+    discard?: (late: Result) => unknown,
+  ): Promise<Result> {
     try {
       if (this.#isClosed) throw systemError(Errno.ENOTCONN, 'use a tree that is unmounted');
-      return await work(await this.#find(path));
+      return await withDeadline(this.#find(path).then(work), STALL_TIMEOUT_MS, stalled, discard);
     } catch (error) {
       const isRoutine = this.#isClosed || [Errno.ENOENT, Errno.EROFS].includes(errnoOf(error));
       log[isRoutine ? 'debug' : 'warn'](`/${path.join('/')}: ${messageOf(error)}`);
@@ -145,7 +160,7 @@ export class Tree implements FileTree {
   }
 
   open(path: TreePath, forWriting: boolean): Promise<FileGrant> {
-    return this.#use(path, async (node) => {
+    const grant = async (node: TreeNode): Promise<FileGrant> => {
       if (node.kind !== 'file') throw systemError(Errno.EISDIR, 'open it');
       let revoke = () => {};
       const revoked = new Promise<void>((resolve) => {
@@ -160,7 +175,12 @@ export class Tree implements FileTree {
       this.#grants.set(id, { opened, revoked, revoke });
       const { source, part, isWritable, hasOverlay } = opened;
       return { id, source, part, isWritable, hasOverlay };
-    });
+    };
+    return this.#use(path, grant, ({ id }) => this.release(id));
+  }
+
+  async identify(grantId: number): Promise<FileIdentity | undefined> {
+    return this.#grants.get(grantId)?.opened.identity;
   }
 
   async measure(grantId: number): Promise<number> {

@@ -1,10 +1,11 @@
 /** How the tree borrows a gateway's volumes: briefly to look at one, or for as long as a file is open. */
 import { Cleanup } from '../../gateway/cleanup.js';
-import type { FileSource } from '../../gateway/fuse/file-tree.js';
-import type { VolumeLayout } from '../../gateway/fuse/volume-parts.js';
+import type { FileIdentity, FileSource } from '../../gateway/fuse/file-tree.js';
+import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.js';
 import { createSocketPair } from '../../gateway/io/sockets.js';
 import { SocketTransport } from '../../gateway/io/transport.js';
 import { log } from '../../gateway/log.js';
+import { createCopiesAddress } from '../../gateway/remote-copies.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
 import { Errno, systemError } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
@@ -15,6 +16,9 @@ import { ObjectViews } from './object-nodes.js';
 import type { OpenedNode, OpenRequest } from './tree.js';
 
 const ALLOCATION_CONTEXT_ID = 0;
+/** `ls -l` asks for the size of each part, so a layout with more than this many is not read anew for each. */
+const FEW_PARTS = 16;
+const LARGE_LAYOUT_LIFE_MS = 1000;
 
 /** A volume in the tree. */
 export interface MountedVolume {
@@ -28,10 +32,19 @@ export function mayWrite({ config, plan }: Export): boolean {
   return (!plan.readOnly || plan.hasOverlay) && !config.readOnly && !config.singleWriter;
 }
 
+export function partsOf({ partitions, logicalVolumes }: VolumeLayout): VolumePart[] {
+  return [...partitions, ...logicalVolumes];
+}
+
+export function identityOf(volume: OpenVolume, part?: VolumePart): FileIdentity {
+  return { volumeId: volume.id, version: JSON.stringify(part ?? 'whole') };
+}
+
 /** Serves a volume on a socket pair, for an engine on another thread. */
 function link(volume: OpenVolume, served: Export, readOnly: boolean, cleanup: Cleanup): FileSource {
   const [fd, serverFd] = createSocketPair();
-  const session = { replyFormat: 'structured' as const, readOnly, contexts: [{ id: ALLOCATION_CONTEXT_ID }] };
+  const copies = createCopiesAddress();
+  const session = { replyFormat: 'structured' as const, readOnly, contexts: [{ id: ALLOCATION_CONTEXT_ID }], copies };
   const ended = volume.worker.rpc
     .call('serveNbd', volume.id, volume.exportSpec(served), { fd: serverFd, session })
     // A worker that has crashed hangs up on nobody.
@@ -43,11 +56,12 @@ function link(volume: OpenVolume, served: Export, readOnly: boolean, cleanup: Cl
     libc.close(serverFd);
   });
   const { sizeBytes } = volume.facts;
-  return { kind: 'linked', fd, sizeBytes, readOnly, allocationContextId: ALLOCATION_CONTEXT_ID };
+  return { kind: 'linked', fd, sizeBytes, readOnly, allocationContextId: ALLOCATION_CONTEXT_ID, copies };
 }
 
 export class VolumeAccess {
   readonly #reportedProblems = new WeakMap<OpenVolume, string[]>();
+  readonly #largeLayouts = new WeakMap<OpenVolume, { layout: VolumeLayout; readAtMs: number }>();
 
   /** Volumes that are not open yet open on `worker`, so that a native engine there needs no link. */
   constructor(
@@ -89,11 +103,23 @@ export class VolumeAccess {
     const reported = this.#reportedProblems.get(volume) ?? [];
     for (const problem of layout.problems) if (!reported.includes(problem)) log.warn(`${volume.label}: ${problem}`);
     this.#reportedProblems.set(volume, layout.problems);
+    if (partsOf(layout).length > FEW_PARTS) this.#largeLayouts.set(volume, { layout, readAtMs: performance.now() });
+    else this.#largeLayouts.delete(volume);
     return layout;
   }
 
+  /** Like `layoutOf`, but a large one may be a second old. */
+  async recentLayoutOf(volume: OpenVolume): Promise<VolumeLayout> {
+    const known = this.#largeLayouts.get(volume);
+    return known && performance.now() - known.readAtMs < LARGE_LAYOUT_LIFE_MS ? known.layout : this.layoutOf(volume);
+  }
+
   /** The file is revoked when its volume closes, or a reload takes away what it was granted. */
-  open({ served, head }: MountedVolume, request: OpenRequest): Promise<OpenedNode> {
+  open(
+    { served, head }: MountedVolume,
+    request: OpenRequest,
+    pickPart?: (layout: VolumeLayout) => VolumePart,
+  ): Promise<OpenedNode> {
     const { gateway } = this;
     if (request.forWriting && !mayWrite(served)) throw systemError(Errno.EROFS, 'write to it');
     return Cleanup.onFailure(async (cleanup) => {
@@ -102,6 +128,8 @@ export class VolumeAccess {
       cleanup.add(() => volume.off('closing', request.revoke).release());
       const measure = () => volume.refresh().then(() => volume.facts.sizeBytes);
       await measure();
+      // The table may have changed since it was listed, and a write must not go to where a partition was.
+      const part = pickPart?.(await this.layoutOf(volume));
 
       const review = () => {
         const successor = gateway.catalog.successorOf(head);
@@ -117,7 +145,7 @@ export class VolumeAccess {
         volume.worker === request.worker
           ? { kind: 'hosted', volumeId: volume.id, exportSpec: volume.exportSpec(served) }
           : link(volume, served, !isWritable, cleanup);
-      return { source, isWritable, measure, release: () => cleanup.run() };
+      return { source, part, identity: identityOf(volume, part), isWritable, measure, release: () => cleanup.run() };
     });
   }
 }

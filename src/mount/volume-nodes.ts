@@ -3,11 +3,14 @@ import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.j
 import { Errno, systemError } from '../../native/errors.js';
 import { openPool } from '../pools/open-pool.js';
 import { isTemporary } from '../pools/temporary-names.js';
-import { hasObjects } from '../recovery/object-view.js';
+import { hasObjects, type ObjectView } from '../recovery/object-view.js';
 import { formatSource, type VolumeSource } from '../source.js';
 import { objectFolder } from './object-nodes.js';
 import type { Children, DirectoryNode, FileNode, TreeNode } from './tree.js';
-import { type MountedVolume, mayWrite, type VolumeAccess } from './volume-access.js';
+import { identityOf, type MountedVolume, mayWrite, partsOf, type VolumeAccess } from './volume-access.js';
+
+/** For the identity of a file that keeps no volume open. */
+const NO_VOLUME = 0;
 
 function layoutOf(access: VolumeAccess, mounted: MountedVolume): Promise<VolumeLayout> {
   return access.look(mounted, (volume) => access.layoutOf(volume));
@@ -17,7 +20,11 @@ export function diskFile(access: VolumeAccess, mounted: MountedVolume): FileNode
   return {
     kind: 'file',
     stat: () =>
-      access.look(mounted, async ({ facts }) => ({ sizeBytes: facts.sizeBytes, isWritable: mayWrite(mounted.served) })),
+      access.look(mounted, async (volume) => ({
+        sizeBytes: volume.facts.sizeBytes,
+        isWritable: mayWrite(mounted.served),
+        identity: identityOf(volume),
+      })),
     open: (request) => access.open(mounted, request),
   };
 }
@@ -29,18 +36,29 @@ export function pathOfPart(part: VolumePart): string {
 
 export function partFile(access: VolumeAccess, mounted: MountedVolume, listed: VolumePart): FileNode {
   const isWritable = listed.kind === 'partition' && mayWrite(mounted.served);
+  const pickPart = (layout: VolumeLayout) => {
+    const part = partsOf(layout).find((each) => pathOfPart(each) === pathOfPart(listed));
+    if (part === undefined) throw systemError(Errno.ENOENT, 'find it');
+    return part;
+  };
   return {
     kind: 'file',
-    stat: async () => ({ sizeBytes: listed.length, isWritable }),
+    stat: () =>
+      access.look(mounted, async (volume) => {
+        const part = pickPart(await access.recentLayoutOf(volume));
+        return { sizeBytes: part.length, isWritable, identity: identityOf(volume, part) };
+      }),
     async open(request) {
-      // The table may have changed since the listing, and a write must not go to where the partition was.
-      const { partitions, logicalVolumes } = await layoutOf(access, mounted);
-      const part = [...partitions, ...logicalVolumes].find((each) => pathOfPart(each) === pathOfPart(listed));
-      if (part === undefined) throw systemError(Errno.ENOENT, 'find it');
-      const opened = await access.open(mounted, request);
-      return { ...opened, part, isWritable: isWritable && opened.isWritable };
+      const opened = await access.open(mounted, request, pickPart);
+      return { ...opened, isWritable: isWritable && opened.isWritable };
     },
   };
+}
+
+/** JSON leaves alone DEL and the controls above it, which a terminal obeys too. */
+function toPlainJson(value: unknown): string {
+  const escaped = (control: string) => `\\u${control.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  return JSON.stringify(value, undefined, 2).replace(/[\u007f-\u009f]/g, escaped);
 }
 
 function infoFile(access: VolumeAccess, mounted: MountedVolume): FileNode {
@@ -57,12 +75,14 @@ function infoFile(access: VolumeAccess, mounted: MountedVolume): FileNode {
         logicalVolumes: logicalVolumes.map(({ group, name, length }) => ({ group, name, sizeBytes: length })),
         problems,
       };
-      return new TextEncoder().encode(`${JSON.stringify(info, undefined, 2)}\n`);
+      const text = `${toPlainJson(info)}\n`;
+      return { bytes: new TextEncoder().encode(text), identity: { volumeId: NO_VOLUME, version: text } };
     });
   return {
     kind: 'file',
-    stat: async () => ({ sizeBytes: (await contents()).length, isWritable: false }),
-    open: async () => ({ source: { kind: 'bytes', bytes: await contents() }, isWritable: false }),
+    stat: () => contents().then(({ bytes, identity }) => ({ sizeBytes: bytes.length, isWritable: false, identity })),
+    open: () =>
+      contents().then(({ bytes, identity }) => ({ source: { kind: 'bytes', bytes }, isWritable: false, identity })),
   };
 }
 
@@ -91,6 +111,17 @@ async function snapshotFolders(access: VolumeAccess, { head }: MountedVolume, so
   return new Map(snapshots.filter(({ name }) => !isTemporary(name)).map(({ name }) => [name, folderOf(name)]));
 }
 
+/** An image's name may come to mean another image, so its view goes by the volume that the name means now. */
+async function useObjects<Result>(
+  access: VolumeAccess,
+  mounted: MountedVolume,
+  work: (view: ObjectView) => Promise<Result>,
+): Promise<Result> {
+  const { source } = mounted.served.plan;
+  const volumeId = source.kind === 'volume' ? await access.look(mounted, async ({ id }) => id) : NO_VOLUME;
+  return access.objects.use(source, volumeId, work);
+}
+
 function folder(discover: () => Promise<Children>): DirectoryNode {
   return { kind: 'directory', discover };
 }
@@ -114,7 +145,11 @@ export class VolumeDirectory implements DirectoryNode {
       ['partitions', folder(() => partitionFiles(access, mounted))],
       ['lvm', folder(() => groupFolders(access, mounted))],
     ]);
-    if (hasObjects(source)) children.set('objects', objectFolder(access.objects, source));
+    if (hasObjects(source))
+      children.set(
+        'objects',
+        objectFolder((work) => useObjects(access, mounted, work)),
+      );
     if (source.kind === 'volume' && source.snapshot === undefined && source.pool.backend !== 'dir') {
       children.set(
         'snapshots',
