@@ -22,6 +22,7 @@ static int large_getpagesize(void) { return PAGE; }
 
 static void *large_mmap(void *hint, size_t bytes, int protection, int flags, int fd, off_t offset) {
   if (offset % PAGE || (flags & MAP_FIXED && (uintptr_t)hint % PAGE)) return (void *)(intptr_t)refuse();
+  size_t asked_bytes = bytes;
   bytes = whole_pages(bytes);
   if (flags & MAP_FIXED) return mmap(hint, bytes, protection, flags, fd, offset);
   char *room = mmap(0, bytes + PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -31,7 +32,8 @@ static void *large_mmap(void *hint, size_t bytes, int protection, int flags, int
   munmap(start + bytes, room + PAGE - start);
   if (mmap(start, bytes, protection, flags | MAP_FIXED, fd, offset) != MAP_FAILED) return start;
   munmap(start, bytes);
-  return MAP_FAILED;
+  // io_uring lets nobody choose the address.
+  return fd < 0 ? MAP_FAILED : mmap(0, asked_bytes, protection, flags, fd, offset);
 }
 
 static int large_munmap(void *start, size_t bytes) {
