@@ -3,7 +3,7 @@ import { Block } from './arena.js';
 import { Errno, systemError } from './errors.js';
 import { type Address, orErrno, viewOf } from './ffi.js';
 import { declareResource } from './leftovers.js';
-import { checked, libc } from './libc.js';
+import { libc } from './libc.js';
 import { dataViewOf, MAP_SHARED, Protection, setUint64LE } from './memory.js';
 
 const SYS_SETUP = 425;
@@ -75,10 +75,15 @@ export class IoUring {
   static create(depth: number): IoUring | undefined {
     const layout = setUp(depth);
     if (layout.fd < 0) return undefined;
-    if ((layout.features & NEEDED_FEATURES) === NEEDED_FEATURES && liftWorkerLimit(layout.fd))
+    if ((layout.features & NEEDED_FEATURES) !== NEEDED_FEATURES || !liftWorkerLimit(layout.fd)) {
+      libc.close(layout.fd);
+      return undefined;
+    }
+    try {
       return new IoUring(layout);
-    libc.close(layout.fd);
-    return undefined;
+    } catch {
+      return undefined;
+    }
   }
 
   private constructor(layout: ReturnType<typeof setUp>) {
@@ -97,7 +102,11 @@ export class IoUring {
   }
 
   #map(offset: number, length: number): Address {
-    const address = checked(libc.mmap(0, length, Protection.READ_WRITE, MAP_SHARED, this.fd, offset), 'map io_uring');
+    const address = orErrno(libc.mmap(0, length, Protection.READ_WRITE, MAP_SHARED, this.fd, offset));
+    if (address < 0) {
+      this.close();
+      throw systemError(-address, 'map io_uring');
+    }
     this.#undo.push(declareResource({ kind: 'file-mapping', address, length }), () => libc.munmap(address, length));
     return address;
   }

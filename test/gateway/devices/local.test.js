@@ -7,8 +7,9 @@ import { exercise } from '../../support/model.js';
 import { NbdClient, openInEveryFormat } from '../../support/nbd-client.js';
 import { Cmd, Wire } from '../../support/nbd-wire.js';
 import { needsRoot } from '../../support/needs.js';
+import { withPageSize } from '../../support/other-hosts.js';
 import { attemptBlockgate, run } from '../../support/run.js';
-import { defer, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
+import { defer, KIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 async function mountTmpfs(t, size) {
   const folder = scratchFolder(t);
@@ -28,6 +29,7 @@ const CASES = {
   },
   'a file, detecting zeroes': { args: ['--detect-zeroes'] },
   'a loop device': { loop: [] },
+  'a loop device, with pages of 64 KiB': { loop: [], env: withPageSize(64 * KIB) },
   'a loop device with 4 KiB sectors, direct': { loop: ['--sector-size=4096'], args: ['--direct'] },
 };
 
