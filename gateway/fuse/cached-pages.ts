@@ -7,7 +7,7 @@ import type { Copies } from '../volume-users.js';
 /** Nothing announces a change that bypasses the gateway, so this bounds how long the kernel can hide one. */
 const LIFE_MS = 100;
 /** The kernel may be waiting for a read that is queued behind the very writes that wait here. */
-const DROP_TIMEOUT_MS = 5000;
+const DROP_TIMEOUT_MS = 15_000;
 
 export const WHOLE_FILE: Range = { offset: 0, length: Infinity };
 

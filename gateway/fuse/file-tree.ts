@@ -21,6 +21,8 @@ export interface Entry {
 /** What a path means at the moment. It stays the same for as long as a file is open on it. */
 export interface FileIdentity {
   volumeId: number;
+  /** What the volume's pool knows it by. Unlike `volumeId`, it lasts from one opening of the volume to the next. */
+  poolIdentity?: string | undefined;
   /** Tells apart what the path has meant within that volume, as when a partition moves. */
   version: string;
 }

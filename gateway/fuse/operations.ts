@@ -93,8 +93,9 @@ export class Operations {
     const known = this.nodes.find(path);
     const heldIdentity = known?.identity;
     const attributes = await this.#host.tree.stat(path);
-    if (heldIdentity && known.identity && !isDeepStrictEqual(heldIdentity, attributes.identity))
-      this.nodes.unlink(known);
+    const isOpenOnAnother = heldIdentity && known.identity && !isDeepStrictEqual(heldIdentity, attributes.identity);
+    const isReplaced = known?.attributes?.identity?.poolIdentity !== attributes.identity?.poolIdentity;
+    if (known !== undefined && (isOpenOnAnother || isReplaced)) this.nodes.unlink(known);
     const node = this.nodes.remember(path);
     node.attributes = attributes;
     return encodeEntry(node.id, statusOf(attributes));

@@ -37,7 +37,7 @@ export function partsOf({ partitions, logicalVolumes }: VolumeLayout): VolumePar
 }
 
 export function identityOf(volume: OpenVolume, part?: VolumePart): FileIdentity {
-  return { volumeId: volume.id, version: JSON.stringify(part ?? 'whole') };
+  return { volumeId: volume.id, poolIdentity: volume.identity, version: JSON.stringify(part ?? 'whole') };
 }
 
 /** Serves a volume on a socket pair, for an engine on another thread. */

@@ -1,13 +1,13 @@
 /** The ways of reading a file that go through the kernel's cache, and what a path means when it is replaced. */
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
-import { truncateSync, writeFileSync } from 'node:fs';
+import { renameSync, truncateSync, writeFileSync } from 'node:fs';
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { describe, test } from 'node:test';
 import { serve } from '../../support/gateway.js';
-import { ENGINES, mount, mountPoint, needsFuse, openFile, partition, writeAt } from '../../support/mount.js';
+import { ENGINES, mount, mountPoint, needsFuse, openFile, partition, readAt, writeAt } from '../../support/mount.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { eventually, run } from '../../support/run.js';
 import { defer, KIB, loopDevice, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
@@ -124,5 +124,34 @@ describe('a path that comes to mean something else', { ...needsFuse(), concurren
     const [old, fresh] = [await early.stat(), await stat(part)];
     assert.deepEqual([old.size, fresh.size], [MIB, 2 * MIB]);
     assert.notEqual(old.ino, fresh.ino);
+  });
+
+  for (const engine of ENGINES) {
+    test(`${engine}: gives the new volume, and the old file its own bytes or an error`, async (t) => {
+      const [path, replacement] = [
+        await scratchFile(t, MIB, [[0, filled(1)]]),
+        await scratchFile(t, 2 * MIB, [[0, filled(2)]]),
+      ];
+      const tree = await mount(t, ['--fuse-engine', engine, `v=${path}`]);
+      const early = await openFile(t, tree.path('v/disk'), 'r');
+      renameSync(replacement, path);
+      const late = await openFile(t, tree.path('v/disk'), 'r');
+      assert.deepEqual([await readAt(late, 0, 4 * KIB), (await late.stat()).size], [filled(2), 2 * MIB]);
+      await readAt(early, 0, 4 * KIB).then(
+        (bytes) => assert.deepEqual(bytes, filled(1)),
+        ({ code }) => assert.match(code, /^(EIO|ESTALE|ENOENT|ENODEV)$/),
+      );
+      if (engine === 'native') assert.equal((await early.stat()).size, MIB);
+    });
+  }
+
+  test('gets a new inode for a new volume, even if no file is open', async (t) => {
+    const [path, replacement] = [await scratchFile(t, MIB), await scratchFile(t, MIB)];
+    const tree = await mount(t, [`v=${path}`]);
+    const inode = async () => (await stat(tree.path('v/disk'))).ino;
+    const first = await inode();
+    assert.equal(await inode(), first);
+    renameSync(replacement, path);
+    assert.notEqual(await inode(), first);
   });
 });
