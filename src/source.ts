@@ -1,6 +1,7 @@
 /** The text that names a volume or a pool, and what it means. */
 
 import { basename, dirname, join, resolve } from 'node:path';
+import { withDeadline } from '../gateway/deadline.js';
 import type { CephOptions } from '../gateway/devices/rbd/ceph-client.js';
 import { BlockgateError, Errno } from '../native/errors.js';
 import { accessErrno } from './paths.js';
@@ -37,6 +38,8 @@ export interface SourceContext {
   secretDirectory?: string | undefined;
 }
 
+/** A disk that stalls is reported by whatever opens the source. */
+const HINT_PATIENCE_MS = 2000;
 const WITH_SCHEME = /^(rbd|zfs|lvm|file|rados|objects|libvirt):(.*)$/s;
 
 const FORMS = {
@@ -78,7 +81,8 @@ export async function checkNotMissingPrefix(text: string, directory: string): Pr
   const [, top] = /^([^./][^/]*)\//.exec(text) ?? [];
   if (top === undefined || WITH_SCHEME.test(text)) return;
   const folder = resolve(directory, top);
-  if ((await accessErrno(folder)) !== Errno.ENOENT) return;
+  const errno = await withDeadline(accessErrno(folder), HINT_PATIENCE_MS, () => new Error('no answer')).catch(() => 0);
+  if (errno !== Errno.ENOENT) return;
   const name = text.replace(/^\w+:/, '');
   throw new BlockgateError(
     Errno.ENOENT,

@@ -1,5 +1,5 @@
 /** Lays flags over the file over the defaults. */
-import type { LogLevel } from '../../gateway/log.js';
+import { type LogLevel, log } from '../../gateway/log.js';
 import { DEFAULT_PORT } from '../../gateway/nbd/protocol.js';
 import { BlockgateError, errnoOf, messageOf } from '../../native/errors.js';
 import { sourceContextOf } from '../cli/options.js';
@@ -64,9 +64,8 @@ function checkRebuildSettings(settings: Settings, exports: ExportConfig[]): void
 }
 
 async function declaredExportOf(declared: DeclaredExport, settings: Invocation['flags']): Promise<ExportConfig> {
-  const { name, section, source, written, place } = declared;
+  const { name, section, source, place } = declared;
   try {
-    await checkNotMissingPrefix(written.text, written.directory);
     const config = await exportOf(name, source, settings);
     if (section === 'exports' && config.source.kind === 'pool')
       throw invalid(`${source} is a pool`, 'Move it to "pools", or name one of its volumes');
@@ -79,6 +78,13 @@ async function declaredExportOf(declared: DeclaredExport, settings: Invocation['
   }
 }
 
+/** It only warns, since the export may be replaced on the command line. Opening it would fail next. */
+function warnOfMissingPrefix({ written, place }: DeclaredExport): Promise<void> {
+  return checkNotMissingPrefix(written.text, written.directory).catch((error) =>
+    log.warn(`${place}: ${messageOf(error)}`),
+  );
+}
+
 /** A source on the command line replaces the document's export of the same name. */
 async function exportsOf({ sources, flags }: Invocation, document: ConfigDocument): Promise<ExportConfig[]> {
   // A file that was caught empty while being rewritten must not drain every client.
@@ -89,6 +95,7 @@ async function exportsOf({ sources, flags }: Invocation, document: ConfigDocumen
     exports.push(await exportOf(name, source, { ...document.settings, ...flags }));
   }
   const given = [...exports];
+  await Promise.all((document.exports ?? []).map(warnOfMissingPrefix));
   for (const declared of document.exports ?? []) {
     const isReplacement = ({ name, source }: ExportConfig) =>
       name === declared.name && (source.kind === 'pool') === (declared.section === 'pools');
