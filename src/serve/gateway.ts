@@ -122,7 +122,6 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     this.volumes.idleCloseMs = config.idleCloseMs;
     this.#listeners.commit(config.listeners);
     for (const client of this.clients) client.review();
-    this.watch.sample();
     this.emit('reloaded');
     // Not awaited: a stalled volume that is on its way out must not hold up the next reload.
     void this.#closeVolumesOutside(catalog, previous);
@@ -175,7 +174,8 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
 
   /** Answers the requests begun, flushes, and gives up all locks. Rejects if a volume could not be flushed. */
   stop(): Promise<void> {
-    this.expectStop();
+    // After a failed start nobody has asked for the stop, and the error should stand alone.
+    this.expectStop(STOP_NOTICE_MS.later);
     this.#stopped ??= this.#changes
       .then(() => this.#shutDown())
       .finally(() => {
@@ -203,15 +203,16 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   }
 
   /** Call it before steps that precede `stop`, such as unmounting. From now on the log says what is waited for. */
-  expectStop(): void {
+  expectStop(firstNoticeMs = STOP_NOTICE_MS.first): void {
     if (this.isStopping) return;
     this.watch.sample();
     const volumes = this.watch.watched;
     const explain = () => {
-      const waits = this.watch.describeWaits(volumes).join('; and for ') || 'a volume that is being opened or closed';
+      const waits =
+        this.watch.describeWaits(volumes).join('; and for ') || 'a worker, or a volume being opened or closed';
       log.warn(`the stop is waiting for ${waits}. Another SIGTERM ends it at once, and loses what was not flushed`);
       this.#stopNotice = setTimeout(explain, STOP_NOTICE_MS.later).unref();
     };
-    this.#stopNotice = setTimeout(explain, STOP_NOTICE_MS.first).unref();
+    this.#stopNotice = setTimeout(explain, firstNoticeMs).unref();
   }
 }

@@ -31,6 +31,7 @@ export class Service {
       const service = new Service(gateway, config, cleanup);
       await service.#startWatching(monitoring);
       await service.#mount();
+      gateway.watch.checkSizes();
       for (const address of gateway.addresses) log.info(`listening on ${formatAddress(address)}`);
       return service;
     });
@@ -93,6 +94,7 @@ export class Service {
 
   async #apply(config: ServiceConfig): Promise<void> {
     await this.gateway.reload(config.gateway);
+    this.gateway.watch.checkSizes();
     this.#httpAllow = config.http?.allow;
     if (config.logLevel !== undefined) startLogging(config.logLevel);
     const fixedPart = ({ http, mount }: ServiceConfig) => [http?.address, mount];

@@ -34,6 +34,7 @@ export class VolumeWatch {
   stalls = new Map<string, Stall>();
   /** Those that are open, and those on their way out that still have users. */
   readonly #watched = new Set<OpenVolume>();
+  readonly #checkedSizes = new WeakMap<OpenVolume, number>();
   readonly #pingedAtMs = new WeakMap<WorkerHandle, number>();
   readonly #loggedAtMs = new WeakMap<FailureBox, number>();
   readonly #timer = setInterval(() => this.sample(), SAMPLE_MS).unref();
@@ -47,19 +48,28 @@ export class VolumeWatch {
   sample(): void {
     const nowMs = performance.now();
     const open = new Set(this.volumes.open);
-    for (const volume of open) {
-      if (!this.#watched.has(volume)) warnOfPartialSector(volume.label, volume.facts.sizeBytes);
-      this.#watched.add(volume);
-    }
+    for (const volume of open) this.#watched.add(volume);
     const stalls = new Map<string, Stall>();
     for (const volume of this.#watched) {
       const isOver = volume.worker.hasEnded || (!open.has(volume) && volume.users === 0);
+      if (volume.stats.size > 0) this.#checkSize(volume);
       this.#logFailures(volume, nowMs, isOver);
       if (isOver) this.#watched.delete(volume);
       else this.#findStalls(volume, nowMs, stalls);
     }
     this.#logChanges(stalls);
     this.stalls = stalls;
+  }
+
+  /** Checks the open volumes now, where `sample` would wait for their first use. */
+  checkSizes(): void {
+    for (const volume of this.volumes.open) this.#checkSize(volume);
+  }
+
+  #checkSize(volume: OpenVolume): void {
+    const { sizeBytes } = volume.facts;
+    if (this.#checkedSizes.get(volume) !== sizeBytes) warnOfPartialSector(volume.label, sizeBytes);
+    this.#checkedSizes.set(volume, sizeBytes);
   }
 
   #findStalls({ worker, stats, plan }: OpenVolume, nowMs: number, stalls: Map<string, Stall>): void {

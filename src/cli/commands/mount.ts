@@ -32,6 +32,7 @@ async function mount(operands: string[], { writable, ...flags }: MountFlags): Pr
     const options = { directory, engine: flags.fuseEngine, allowOther: flags.allowOther === true };
     const mounted = await mountGateway(gateway, options);
     cleanup.add(() => mounted.unmount());
+    gateway.watch.checkSizes();
     log.info('ready');
     await Promise.race([untilAborted(stopping), mounted.ended]);
     log.info('stopping');
