@@ -42,7 +42,8 @@ export class NbdClient {
     const client = await NbdClient.greet(t, address);
     if (format !== 'simple') {
       assert.equal((await client.option(format === 'extended' ? Opt.EXTENDED : Opt.STRUCTURED))[0].type, Rep.ACK);
-      await client.option(Opt.SET_META, metaData(name, contexts));
+      const granted = await client.option(Opt.SET_META, metaData(name, contexts));
+      client.hasContexts = granted[0].type === Rep.META;
     }
     const replies = await client.option(Opt.GO, goData(name));
     const { type, data } = replies.at(-1);

@@ -77,7 +77,8 @@ export class Doors {
       write: (offset, bytes) => client.write(offset, bytes),
       writeForced: (offset, bytes) => client.write(offset, bytes, Flag.FUA),
       zero: (offset, length) => client.zero(offset, length),
-      zeroRanges: format === 'simple' ? undefined : zeroRanges,
+      // An export can be refused when its context is asked for, and be there a moment later.
+      zeroRanges: client.hasContexts ? zeroRanges : undefined,
       flush: () => client.flush(),
       close: () => client.disconnect().catch(() => {}),
     };
