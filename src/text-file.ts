@@ -1,7 +1,9 @@
 /** Text files that people write, in whatever form their editor saved them. */
 import { createReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { BlockgateError, Errno, errnoOf, systemError } from '../native/errors.js';
 import { MIB } from '../native/memory.js';
+import { onPath } from './pinned-file.js';
 import { formatSize } from './units.js';
 
 const MAX_TEXT_BYTES = 4 * MIB;
@@ -45,11 +47,16 @@ function firstLineThatIsNotUtf8(bytes: Buffer): number {
 
 async function readBounded(path: string, what: string): Promise<Buffer> {
   const chunks: Buffer[] = [];
-  try {
+  const action = `read the ${what} ${path}`;
+  const explain = (error: unknown) => {
+    throw systemError(errnoOf(error), action, 'Check the path and its permissions');
+  };
+  const readAll = async () => {
     for await (const chunk of createReadStream(path, { end: MAX_TEXT_BYTES })) chunks.push(chunk);
-  } catch (error) {
-    throw systemError(errnoOf(error), `read the ${what} ${path}`, 'Check the path and its permissions');
-  }
+  };
+  const stats = await onPath(path, action, () => stat(path).catch(explain));
+  // Behind a pipe there may be somebody typing a passphrase.
+  await (stats.isFile() ? onPath(path, action, () => readAll().catch(explain)) : readAll().catch(explain));
   const bytes = Buffer.concat(chunks);
   if (bytes.length <= MAX_TEXT_BYTES) return bytes;
   throw new BlockgateError(Errno.EFBIG, `the ${what} ${path} exceeds ${formatSize(MAX_TEXT_BYTES)}`, 'Check the path');

@@ -38,9 +38,11 @@ async function presharedKey({ keyFile, user }: NonNullable<NbdTarget['tls']>) {
 export async function connectTo({ address, exportName, tls }: NbdTarget, cleanup: Cleanup): Promise<OpenedConnection> {
   // Paused before it connects, so that Node never reads the greeting.
   const socket = new Socket().pause().connect(address);
-  await once(socket, 'connect').catch((error) => {
+  const signal = AbortSignal.timeout(TIMEOUT_S * 1000);
+  await once(socket, 'connect', { signal }).catch((error) => {
+    socket.destroy();
     throw systemError(
-      errnoOf(error),
+      signal.aborted ? Errno.ETIMEDOUT : errnoOf(error),
       `connect to ${formatAddress(address)}`,
       'Check the URI, and that the server runs',
     );

@@ -14,8 +14,8 @@ const service = {
   exit: () => process.exit(),
 
   /** Its last act is a flush, if it wrote. `connections` come with their index among those of all threads. */
-  async run(workload: Workload, phase: Int32Array, connections: [number, OpenedConnection][]) {
-    const load = new Load(workload, phase);
+  async run(workload: Workload, phase: Int32Array, answers: Float64Array, connections: [number, OpenedConnection][]) {
+    const load = new Load(workload, phase, answers);
     const runOne = async ([index, { fd, tlsSession, terms }]: [number, OpenedConnection]) => {
       const transport = tlsSession === undefined ? new SocketTransport(fd) : new TlsTransport(fd, tlsSession);
       const device = new NbdClientDevice(transport, { ...terms, readOnly: workload.writePercent === 0 });

@@ -33,6 +33,8 @@ export class Load {
   constructor(
     private readonly workload: Workload,
     private readonly phase: Int32Array,
+    /** In shared memory: how many requests were answered, by which the main thread tells a stall. */
+    private readonly answers: Float64Array,
   ) {
     this.#source = Block.take(workload.blockBytes);
     randomFillSync(this.#source.bytes);
@@ -62,6 +64,7 @@ export class Load {
         complete: (errno) => {
           const phase = Atomics.load(this.phase, 0);
           reactor.readClock();
+          addTo(this.answers, 0, 1);
           if (errno === 0 && phase === Phase.MEASURING) {
             this.latencies.record(reactor.nowMs - sent.atMs);
             addTo(this.tallies, sent.isWrite ? Tally.WRITES : Tally.READS, 1);

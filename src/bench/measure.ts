@@ -9,6 +9,7 @@ import { connectTo, type OpenedConnection } from './connect.js';
 import { LatencyHistogram } from './latency-histogram.js';
 import { Phase, Tally, type Workload } from './load.js';
 import type { LoadService } from './load-thread.js';
+import { loadWatchdog } from './load-watchdog.js';
 import type { BenchTarget } from './target.js';
 
 const PROGRESS_MS = 100;
@@ -71,7 +72,12 @@ export function measure(
     const threads = await Promise.all(Array.from({ length: threadCount }, () => startThread(cleanup)));
     const phase = new Int32Array(new SharedArrayBuffer(4));
     const shareOf = (thread: number) => [...connections.entries()].filter(([index]) => index % threadCount === thread);
-    const running = Promise.all(threads.map((rpc, thread) => rpc.call('run', workload, phase, shareOf(thread))));
+    const answers = threads.map(() => new Float64Array(new SharedArrayBuffer(8)));
+    const watchdog = loadWatchdog(target, answers, () => plan.writePercent > 0 && phase[0] === Phase.STOPPING);
+    const loads = threads.map((rpc, thread) =>
+      rpc.call('run', workload, phase, answers[thread] as Float64Array, shareOf(thread)),
+    );
+    const running = watchdog.unlessStalled(watchdog.watch('finish the load', Promise.all(loads)));
     const runFor = async (seconds: number, doneS: number) => {
       const fromMs = performance.now();
       for (

@@ -4,14 +4,21 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { CacheCounter } from '../../cache/contracts.js';
 import type { Cleanup } from '../../gateway/cleanup.js';
+import { stopPromptly } from '../copy/stop-promptly.js';
 import { fetchLocalStatuses } from '../monitor/fetch-status.js';
+import { onPath } from '../pinned-file.js';
 import { Gateway } from '../serve/gateway.js';
 import { EXPORT_DEFAULTS, type ExportConfig, GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
 import { formatAddress } from '../serve/listen.js';
+import { formatSource } from '../source.js';
 import { type NbdTarget, parseNbdUri } from './nbd-uri.js';
 
 export interface BenchTarget {
+  /** What messages call it. */
+  label: string;
   nbd: NbdTarget;
+  /** What a gateway of its own has yet to write back from its cache. */
+  unwrittenBytes?(): number;
   /** Running totals, if the server is a Blockgate that can be asked. */
   cacheLookups(): Promise<{ hits: number; misses: number } | undefined>;
 }
@@ -26,7 +33,7 @@ export function targetAt(uri: string): BenchTarget {
       (await fetchLocalStatuses(() => {})).find(({ listeners }) => listeners.includes(listener)) ?? {};
     return exports.find(({ name }) => name === exportName || (exportName === '' && exports.length === 1))?.cache;
   };
-  return { nbd, cacheLookups };
+  return { label: `the server at ${formatAddress(address)}`, nbd, cacheLookups };
 }
 
 export async function serveTarget(
@@ -34,15 +41,20 @@ export async function serveTarget(
   cacheSizeBytes: number,
   cleanup: Cleanup,
 ): Promise<BenchTarget> {
-  const folder = await mkdtemp(join(tmpdir(), 'blockgate-bench-'));
-  cleanup.add(() => rm(folder, { recursive: true, force: true }));
+  const folder = await onPath(tmpdir(), `create a folder in ${tmpdir()}`, () =>
+    mkdtemp(join(tmpdir(), 'blockgate-bench-')),
+  );
+  cleanup.add(() => onPath(folder, `remove ${folder}`, () => rm(folder, { recursive: true, force: true })));
   const address = { path: join(folder, 'nbd.sock') };
   const exports = [{ ...EXPORT_DEFAULTS, ...served, name: '' }];
   const gateway = await Gateway.start({ ...GATEWAY_DEFAULTS, cacheSizeBytes, listeners: [address], exports });
-  cleanup.add(() => gateway.stop());
+  const label = formatSource(served.source);
+  cleanup.add(() => stopPromptly(label, gateway.stop()));
   const counter = (index: number) => gateway.volumes.open[0]?.cacheCounters[index] ?? 0;
   return {
+    label,
     nbd: { address, exportName: '' },
+    unwrittenBytes: () => counter(CacheCounter.DIRTY_BYTES),
     cacheLookups: async () => ({ hits: counter(CacheCounter.HITS), misses: counter(CacheCounter.MISSES) }),
   };
 }

@@ -11,6 +11,8 @@ const MIN_WINDOW_BYTES = 256 * MIB;
 const MAX_WINDOW_BYTES = 64 * GIB;
 /** A window with fewer data ranges than this is followed by a larger one. */
 const FEW_RANGES = 256;
+/** A device may stop looking after this many, so that the map of a fragmented file is not taken for a stall. */
+const MAX_RANGES = 16_384;
 
 /** Covers `ranges`, which are sorted and apart, in order. */
 export async function* extentsOf(device: BlockDevice, ranges: readonly Range[]): AsyncGenerator<Extent> {
@@ -19,8 +21,9 @@ export async function* extentsOf(device: BlockDevice, ranges: readonly Range[]):
   let windowBytes = MIN_WINDOW_BYTES;
   for (let at = 0; at < end; ) {
     const [{ offset }] = clipRanges(ranges, at, end - at, 1) as [Range];
-    const length = Math.min(windowBytes, end - offset);
-    const data = await device.dataRanges(offset, length);
+    const askedBytes = Math.min(windowBytes, end - offset);
+    const data = await device.dataRanges(offset, askedBytes, MAX_RANGES);
+    const length = data.length === MAX_RANGES + 1 ? (data.at(-1) as Range).offset - offset : askedBytes;
     for (const wanted of clipRanges(ranges, offset, length)) yield* withHoles(wanted, data);
     windowBytes = data.length < FEW_RANGES ? Math.min(windowBytes * 4, MAX_WINDOW_BYTES) : MIN_WINDOW_BYTES;
     at = offset + length;

@@ -1,8 +1,13 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { BlockDevice } from '../../gateway/device.js';
 import { type DeviceSpec, openDevice } from '../../gateway/devices/open-device.js';
 import type { Fencing } from '../../gateway/devices/rbd/exclusive-lock.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
+import { useWatched } from '../copy/watched-device.js';
+
+/** The backend's tools may be waiting for the same disk. */
+const STALL_DIAGNOSIS_MS = 4000;
 
 export interface AttachOptions {
   /** Snapshots and rebuilt images are read-only whatever this says. */
@@ -21,29 +26,43 @@ export interface Attachment {
   holeBytes?: number | undefined;
   /** Puts things back as they were. Call it after the device is closed. */
   release(): Promise<void>;
-  /** What the backend knows of why I/O fails, such as a full thin pool. */
+  /** What the backend knows of why I/O fails, such as a full thin pool. It may be asked after `release`. */
   diagnose?(): Promise<string | undefined>;
 }
 
 async function explained(error: unknown, attachment: Attachment): Promise<unknown> {
   const errno = errnoOf(error);
-  if (errno !== Errno.EIO && errno !== Errno.ENOSPC) return error;
-  const diagnosis = await attachment.diagnose?.().catch(() => undefined);
+  // A full thin pool holds writes back for a minute before it fails them.
+  const isStall = errno === Errno.ETIMEDOUT;
+  if (attachment.diagnose === undefined || !(isStall || errno === Errno.EIO || errno === Errno.ENOSPC)) return error;
+  const diagnosing = attachment.diagnose().catch(() => undefined);
+  const diagnosis = await (isStall ? Promise.race([diagnosing, sleep(STALL_DIAGNOSIS_MS, undefined)]) : diagnosing);
   return diagnosis === undefined ? error : new BlockgateError(errno, `${messageOf(error)}: ${diagnosis}`);
 }
 
-/** Opens what was attached on this thread, without a cache, for the duration of `use`, and then releases it. */
-export function useAttachment<Result>(
+/** Salvage sits out the cluster's timeout for each dead object, which is its work and no stall. */
+function salvagesCluster(spec: DeviceSpec): boolean {
+  return spec.kind === 'rebuilt' && spec.damageMapPath !== undefined && spec.address.place.kind === 'cluster';
+}
+
+/**
+ * Opens what was attached on this thread, without a cache, for the duration of `use`, and then releases it.
+ * Rejects with ETIMEDOUT if the device stalls.
+ */
+export async function useAttachment<Result>(
   attachment: Attachment,
   use: (device: BlockDevice) => Promise<Result>,
 ): Promise<Result> {
-  const openAndUse = async (cleanup: Cleanup) => {
-    const device = await openDevice(attachment.spec);
-    cleanup.add(() => device.close());
-    return use(device);
-  };
+  const { spec } = attachment;
+  const release = () => attachment.release();
+  const explain = async (error: unknown) => Promise.reject(await explained(error, attachment));
+  const device = await Cleanup.onFailure((cleanup) => {
+    cleanup.add(release);
+    return openDevice(spec).catch(explain);
+  });
+  if (!salvagesCluster(spec)) return useWatched(device, spec, use, release).catch(explain);
   return Cleanup.always((cleanup) => {
-    cleanup.add(() => attachment.release());
-    return Cleanup.always(openAndUse).catch(async (error) => Promise.reject(await explained(error, attachment)));
+    cleanup.add(() => device.close().finally(release));
+    return use(device);
   });
 }

@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../../gateway/device.js';
 import { narrowRange } from '../../gateway/ranges.js';
-import { GIB, PAGE_BYTES } from '../../native/memory.js';
+import { GIB, SYSTEM_PAGE_BYTES } from '../../native/memory.js';
 import { type Sink, transfer } from '../copy/transfer.js';
 import { type Work, zeroRange } from './work.js';
 
@@ -13,6 +13,8 @@ export async function freeZeroes(
   holeBytes: number,
   { signal, onProgress }: Work,
 ): Promise<number> {
+  // A block device is zeroed in whole pages.
+  const grainBytes = Math.max(holeBytes, SYSTEM_PAGE_BYTES);
   let runStart = 0;
   let freedBytes = 0;
   // Zeroes are gathered into runs, since RBD removes an object only if it is given all of it at once.
@@ -31,7 +33,6 @@ export async function freeZeroes(
       else if (end % MAX_RUN_BYTES === 0) await endRun(end, end);
     },
   };
-  const grainBytes = Math.max(holeBytes, PAGE_BYTES);
   await transfer(device, sink, {
     grainBytes,
     signal,

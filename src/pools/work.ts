@@ -1,10 +1,9 @@
 import { type BlockDevice, type Range, ZeroFlag } from '../../gateway/device.js';
 import { completed } from '../../gateway/device-io.js';
-import { MIB } from '../../native/memory.js';
+import { ZERO_STEP_BYTES } from '../copy/copy-device.js';
 import { extentsOf } from '../copy/extents.js';
 import { throwIfInterrupted } from '../copy/transfer.js';
-
-const STEP_BYTES = 64 * MIB;
+import { unlessStalled } from '../copy/watched-device.js';
 
 export interface Work {
   /** Stops the work, which then rejects. */
@@ -17,8 +16,9 @@ export async function zeroRange(device: BlockDevice, range: Range, space: 'keep'
   const flags = space === 'keep' ? ZeroFlag.KEEP_ALLOCATED : 0;
   for (let doneBytes = 0; doneBytes < range.length; ) {
     throwIfInterrupted(work.signal);
-    const [at, length] = [range.offset + doneBytes, Math.min(STEP_BYTES, range.length - doneBytes)];
-    await completed(`zero ${length} bytes at ${at}`, (done) => device.zero(at, length, flags, done));
+    const [at, length] = [range.offset + doneBytes, Math.min(ZERO_STEP_BYTES, range.length - doneBytes)];
+    const zeroing = completed(`zero ${length} bytes at ${at}`, (done) => device.zero(at, length, flags, done));
+    await unlessStalled([device], zeroing);
     doneBytes += length;
     work.onProgress?.(doneBytes, range.length);
   }

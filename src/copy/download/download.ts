@@ -4,12 +4,13 @@ import { lstat, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import { attach } from '../../attach.js';
+import { onPath } from '../../pinned-file.js';
 import { useAttachment } from '../../pools/attachment.js';
 import type { DiskSource } from '../../source.js';
 import { copyDevice } from '../copy-device.js';
 import { withProgress } from '../progress.js';
 import type { TransferTotals } from '../transfer.js';
-import { failTo, refuseIfInUse, statIfThere } from './files.js';
+import { refuseIfInUse, statIfThere } from './files.js';
 import { downloadIncrement } from './increment.js';
 import { type Job, withTarget } from './job.js';
 import { alreadyThere, FileDownload, type FileOptions } from './to-file.js';
@@ -49,13 +50,15 @@ function streamMethod(options: DownloadOptions): Method {
   return downloadToStandardOutput;
 }
 
-function blockDeviceMethod(path: string, options: DownloadOptions): Method {
+function blockDeviceMethod(path: string, { rdev }: Stats, options: DownloadOptions): Method {
   refuseFileOptions(options, 'a block device');
   if (!options.force) throw alreadyThere(path, 'Overwrite the device with --force');
   return ({ device, watch }) =>
-    withTarget(path, (target) =>
-      watch(device.sizeBytes, (each) => copyDevice(device, target, { ...each, targetIsZero: false })),
-    );
+    withTarget(path, async (target, { stats }) => {
+      if (!stats.isBlockDevice() || Number(stats.rdev) !== rdev)
+        throw new BlockgateError(Errno.ESTALE, `${path} has just been replaced`, 'Check what it is now');
+      return watch(device.sizeBytes, (each) => copyDevice(device, target, { ...each, targetIsZero: false }));
+    });
 }
 
 /** Refuses what it can before the source is opened, which may take long. */
@@ -68,16 +71,17 @@ async function chooseMethod(source: DiskSource, path: string, options: DownloadO
   if (target === undefined) {
     if (from !== undefined)
       throw new BlockgateError(Errno.ENOENT, `there is no ${path} to update`, 'Leave out --from for a full copy');
-    if (!force && (await lstat(path).catch(() => undefined))) throw alreadyThere(path);
+    const findLink = () => lstat(path).catch(() => undefined);
+    if (!force && (await onPath(path, `examine ${path}`, findLink))) throw alreadyThere(path);
     return (job) => new FileDownload(job, path, options).run();
   }
   await refuseOwnSource(source, path, target);
-  if (target.isBlockDevice()) return blockDeviceMethod(path, options);
+  if (target.isBlockDevice()) return blockDeviceMethod(path, target, options);
   if (!target.isFile())
     throw invalid(`${path} is neither a file nor a block device`, 'Name a file, or - for standard output');
   if (from === undefined && !force) throw alreadyThere(path);
   await refuseIfInUse(path);
-  const realPath = await realpath(path).catch(failTo(`examine ${path}`));
+  const realPath = await onPath(path, `examine ${path}`, () => realpath(path));
   return (job) =>
     from === undefined ? new FileDownload(job, realPath, options).run() : downloadIncrement(job, realPath, from);
 }

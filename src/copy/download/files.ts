@@ -1,9 +1,11 @@
 /** File operations that fail in one clear line, and that survive a crash. */
 import type { Stats } from 'node:fs';
-import { open, stat } from 'node:fs/promises';
+import { open, rm, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
+import { onPath, PinnedFile } from '../../pinned-file.js';
 import { lastingUsers, localUsers } from '../../pools/local-users.js';
+import { STALL_MS } from '../watchdog.js';
 
 /** For `catch`. `action` completes the sentence "cannot ...". */
 export function failTo(action: string): (error: unknown) => never {
@@ -13,20 +15,37 @@ export function failTo(action: string): (error: unknown) => never {
 }
 
 export function statIfThere(path: string): Promise<Stats | undefined> {
-  return stat(path).catch((error) => (errnoOf(error) === Errno.ENOENT ? undefined : failTo(`examine ${path}`)(error)));
+  return onPath(path, `examine ${path}`, () => stat(path)).catch((error) =>
+    errnoOf(error) === Errno.ENOENT ? undefined : Promise.reject(error),
+  );
 }
 
+/** For a call that waits until something is on the disk. */
+export const SYNC_PATIENCE = { patienceMs: STALL_MS };
+
 /** Makes it durable that `path` was created, renamed or removed. */
-export async function syncFolderOf(path: string): Promise<void> {
-  const folder = await open(dirname(path)).catch(failTo(`open the folder of ${path}`));
-  try {
-    await folder.sync();
-  } catch (error) {
-    // Some network filesystems have no such call.
-    if (errnoOf(error) !== Errno.EINVAL) failTo(`sync the folder of ${path}`)(error);
-  } finally {
-    await folder.close();
-  }
+export function syncFolderOf(path: string): Promise<void> {
+  const sync = async () => {
+    const folder = await open(dirname(path));
+    await folder
+      .sync()
+      // Some network filesystems have no such call.
+      .catch((error) => errnoOf(error) === Errno.EINVAL || Promise.reject(error))
+      .finally(() => folder.close());
+  };
+  return onPath(path, `sync the folder of ${path}`, sync, SYNC_PATIENCE);
+}
+
+/** Runs a call that takes `path` from its file. Freeing a large file takes long, so that happens afterwards. */
+export async function displace(path: string, action: string, call: () => Promise<void>): Promise<void> {
+  const old = await PinnedFile.open(path).catch((error) =>
+    errnoOf(error) === Errno.ETIMEDOUT ? Promise.reject(error) : undefined,
+  );
+  await onPath(path, action, call).finally(() => void old?.close().catch(() => {}));
+}
+
+export function removeIfThere(path: string): Promise<void> {
+  return displace(path, `remove ${path}`, () => rm(path, { force: true }));
 }
 
 export async function refuseIfInUse(path: string): Promise<void> {

@@ -2,17 +2,19 @@
 import { createHash } from 'node:crypto';
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { BlockDevice } from '../../../gateway/device.js';
 import { type Image, openImage } from '../../../gateway/devices/rebuilt/image-chain.js';
 import { objectCountOf } from '../../../gateway/devices/rebuilt/image-layer.js';
 import { RebuiltDevice } from '../../../gateway/devices/rebuilt/rebuilt-device.js';
 import { Stores } from '../../../gateway/devices/rebuilt/stores.js';
 import { offsetOf } from '../../../gateway/layout/striping.js';
 import { log } from '../../../gateway/log.js';
-import { BlockgateError, messageOf } from '../../../native/errors.js';
+import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
+import { onPath } from '../../pinned-file.js';
 import { openPool } from '../../pools/open-pool.js';
 import { objectSpecOf } from '../../recovery/rebuilt-source.js';
-import type { DiskSource, VolumeSource } from '../../source.js';
+import type { VolumeSource } from '../../source.js';
+import { WatchedDevice } from '../watched-device.js';
+import type { Job } from './job.js';
 
 /** A fact that changes whenever the bytes from `offset` on that it speaks for do. */
 interface Mark {
@@ -37,7 +39,8 @@ async function marksOfImage({ objects, striping, parent, ...image }: Image): Pro
 
 async function identityOfLocal({ pool, volume, snapshot }: VolumeSource): Promise<unknown> {
   if (pool.backend === 'dir') {
-    const stats = await stat(join(pool.path, volume), { bigint: true });
+    const path = join(pool.path, volume);
+    const stats = await onPath(path, `examine ${path}`, () => stat(path, { bigint: true }));
     return stats.isFile() ? [stats.ino, stats.mtimeNs, stats.ctimeNs].join() : undefined;
   }
   // LVM's snapshots can be written to.
@@ -45,18 +48,28 @@ async function identityOfLocal({ pool, volume, snapshot }: VolumeSource): Promis
   return (await openPool(pool).snapshots(volume)).find(({ name }) => name === snapshot)?.createdAt;
 }
 
-async function marksOf(source: DiskSource, device: BlockDevice): Promise<Mark[] | undefined> {
-  if (device instanceof RebuiltDevice) return marksOfImage(device.image);
+async function marksByName(source: VolumeSource): Promise<Mark[] | undefined> {
   const spec = objectSpecOf(source);
   if (spec !== undefined)
     return Stores.during(async (stores) => marksOfImage(await openImage(stores, spec.address, {})));
-  const fact = source.kind === 'volume' ? await identityOfLocal(source) : undefined;
+  const fact = await identityOfLocal(source);
   return fact === undefined ? undefined : [{ offset: 0, fact }];
 }
 
+async function marksOf({ source, device, identity }: Job): Promise<Mark[] | undefined> {
+  const opened = device instanceof WatchedDevice ? device.inner : device;
+  if (source.kind === 'rebuilt') return opened instanceof RebuiltDevice ? marksOfImage(opened.image) : undefined;
+  const marks = await marksByName(source);
+  // They speak for what is being read only if the name still means that.
+  return marks && (await openPool(source.pool).identify?.(source)) === identity ? marks : undefined;
+}
+
 /** Undefined for a source that can change without a trace, such as a block device. */
-export async function takeFingerprint(source: DiskSource, device: BlockDevice): Promise<Fingerprint | undefined> {
-  const marks = await marksOf(source, device).catch((error) => log.debug(`no fingerprint: ${messageOf(error)}`));
+export async function takeFingerprint(job: Job): Promise<Fingerprint | undefined> {
+  const marks = await marksOf(job).catch((error) => {
+    if (errnoOf(error) === Errno.ETIMEDOUT) throw error;
+    log.debug(`no fingerprint: ${messageOf(error)}`);
+  });
   if (!marks) return undefined;
   return (length) => {
     const hash = createHash('sha256');

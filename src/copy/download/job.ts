@@ -1,9 +1,11 @@
 import { Cleanup } from '../../../gateway/cleanup.js';
 import type { BlockDevice } from '../../../gateway/device.js';
-import { openLocal } from '../../../gateway/devices/local/open-local.js';
-import { PAGE_BYTES } from '../../../native/memory.js';
+import { type LocalSpec, openLocal } from '../../../gateway/devices/local/open-local.js';
+import { KIB } from '../../../native/memory.js';
+import { PinnedFile } from '../../pinned-file.js';
 import type { DiskSource } from '../../source.js';
 import type { TransferOptions } from '../transfer.js';
+import { useWatched } from '../watched-device.js';
 
 /** What every kind of download is given. */
 export interface Job {
@@ -15,14 +17,28 @@ export interface Job {
   watch<Result>(totalBytes: number, work: (options: TransferOptions) => Promise<Result>): Promise<Result>;
 }
 
-/** A filesystem can leave out any block of this size. */
-export const FILE_GRAIN_BYTES = PAGE_BYTES;
+/** The usual block of a filesystem, whatever the size of a page. Where blocks are larger, a copy is less sparse. */
+export const FILE_GRAIN_BYTES = 4 * KIB;
 
-/** Opens a file or block device as its only writer, for the duration of `use`. */
-export function withTarget<Result>(path: string, use: (target: BlockDevice) => Promise<Result>): Promise<Result> {
+/** Opens a pinned file or block device as its only writer, for the duration of `use`. */
+export async function writingTo<Result>(
+  file: PinnedFile,
+  use: (target: BlockDevice) => Promise<Result>,
+): Promise<Result> {
+  const spec: LocalSpec = { kind: 'local', path: file.path, heldFd: file.fd, readOnly: false };
+  return useWatched(await openLocal(spec), spec, use, async () => {});
+}
+
+/** Like `writingTo`, for what `path` names. Rejects if it names something else by the end. */
+export function withTarget<Result>(
+  path: string,
+  use: (target: BlockDevice, file: PinnedFile) => Promise<Result>,
+): Promise<Result> {
   return Cleanup.always(async (cleanup) => {
-    const target = await openLocal({ kind: 'local', path, readOnly: false });
-    cleanup.add(() => target.close());
-    return use(target);
+    const file = await PinnedFile.open(path);
+    cleanup.add(() => file.close());
+    const result = await writingTo(file, (target) => use(target, file));
+    await file.confirmName();
+    return result;
   });
 }

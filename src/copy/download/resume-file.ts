@@ -3,8 +3,9 @@ import { randomBytes } from 'node:crypto';
 import { open, rename, rm } from 'node:fs/promises';
 import { z } from 'zod';
 import { BlockgateError, Errno } from '../../../native/errors.js';
+import { onPath } from '../../pinned-file.js';
 import { readTextFile } from '../../text-file.js';
-import { failTo, statIfThere, syncFolderOf } from './files.js';
+import { SYNC_PATIENCE, statIfThere, syncFolderOf } from './files.js';
 
 const SCHEMA = z.object({
   format: z.literal(1),
@@ -13,6 +14,10 @@ const SCHEMA = z.object({
   /** All before this is synced to disk. What lies beyond may be anything. */
   syncedBytes: z.number().int().nonnegative(),
   fingerprint: z.string().optional(),
+  /** Of a ZFS snapshot, whose fingerprint is only to the second. */
+  identity: z.string().optional(),
+  /** The inode and the time of birth of the partial file that this speaks for. */
+  partial: z.string().optional(),
   /** Set if salvage may have put zeroes in the file. */
   damageMap: z.string().optional(),
   /** Set while the file itself is being brought up to date from this snapshot. */
@@ -41,22 +46,25 @@ export class ResumeFile {
   /** Replaces the record, all at once and durably. */
   async write(record: ResumeRecord): Promise<void> {
     const draftPath = `${this.path}.${randomBytes(4).toString('hex')}`;
-    try {
-      const draft = await open(draftPath, 'wx');
-      await draft
-        .writeFile(`${JSON.stringify({ format: 1, ...record })}\n`)
-        .then(() => draft.sync())
-        .finally(() => draft.close());
-      await rename(draftPath, this.path);
-    } catch (error) {
-      await rm(draftPath, { force: true }).catch(() => {});
-      failTo(`write ${this.path}`)(error);
-    }
+    const replace = async () => {
+      try {
+        const draft = await open(draftPath, 'wx');
+        await draft
+          .writeFile(`${JSON.stringify({ format: 1, ...record })}\n`)
+          .then(() => draft.sync())
+          .finally(() => draft.close());
+        await rename(draftPath, this.path);
+      } catch (error) {
+        await rm(draftPath, { force: true }).catch(() => {});
+        throw error;
+      }
+    };
+    await onPath(this.path, `write ${this.path}`, replace, SYNC_PATIENCE);
     await syncFolderOf(this.path);
   }
 
   async remove(): Promise<void> {
-    await rm(this.path, { force: true }).catch(failTo(`remove ${this.path}`));
+    await onPath(this.path, `remove ${this.path}`, () => rm(this.path, { force: true }));
     await syncFolderOf(this.path);
   }
 }

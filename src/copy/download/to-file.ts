@@ -1,16 +1,20 @@
 /** A whole copy. It grows as FILE.partial, and becomes FILE only when it is complete and synced. */
-import { link, open, rename, rm } from 'node:fs/promises';
+import { link, rename } from 'node:fs/promises';
+import { Cleanup } from '../../../gateway/cleanup.js';
 import type { BlockDevice } from '../../../gateway/device.js';
-import { completed, flushDevice } from '../../../gateway/device-io.js';
+import { flushDevice } from '../../../gateway/device-io.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
+import { onPath, PinnedFile } from '../../pinned-file.js';
+import { zeroData } from '../../pools/work.js';
 import { formatSource } from '../../source.js';
 import { formatSize } from '../../units.js';
 import { copyDevice } from '../copy-device.js';
 import type { TransferTotals } from '../transfer.js';
-import { failTo, refuseIfInUse, statIfThere } from './files.js';
+import { unlessStalled } from '../watched-device.js';
+import { displace, refuseIfInUse, removeIfThere, SYNC_PATIENCE, statIfThere } from './files.js';
 import { type Fingerprint, takeFingerprint } from './fingerprint.js';
-import { FILE_GRAIN_BYTES, type Job, withTarget } from './job.js';
+import { FILE_GRAIN_BYTES, type Job, writingTo } from './job.js';
 import { ResumeFile, type ResumeRecord } from './resume-file.js';
 
 const CHECKPOINT_INTERVAL_MS = 2000;
@@ -23,6 +27,9 @@ export interface FileOptions {
 export function alreadyThere(path: string, remedy = 'Choose another name, or replace it with --force'): BlockgateError {
   return new BlockgateError(Errno.EEXIST, `${path} exists`, remedy);
 }
+
+/** Tells a file from one that later has its name. The number of its device may change with a reboot. */
+const markOf = ({ stats }: PinnedFile) => `${stats.ino}:${stats.birthtimeNs}`;
 
 export class FileDownload {
   readonly #partialPath: string;
@@ -40,29 +47,40 @@ export class FileDownload {
     this.#damageMapPath = job.source.kind === 'rebuilt' ? job.source.spec.damageMapPath : undefined;
   }
 
-  async run(): Promise<TransferTotals & { resumedAt: number }> {
-    this.#fingerprint = await takeFingerprint(this.job.source, this.job.device);
-    const earlier = this.options.resume ? await this.#resumableRecord() : undefined;
-    if (earlier === undefined) await this.#startAfresh();
-    return withTarget(this.#partialPath, async (target) => {
-      const resumedAt = earlier === undefined ? 0 : await this.#rewind(target, earlier);
-      // Without a fingerprint all is copied again, but over what is there: the source may not last.
-      const targetIsZero = earlier === undefined || resumedAt === earlier.syncedBytes;
-      const totals = await this.#copy(target, resumedAt, targetIsZero);
-      await this.#publish();
-      return { ...totals, resumedAt };
+  run(): Promise<TransferTotals & { resumedAt: number }> {
+    return Cleanup.always(async (cleanup) => {
+      this.#fingerprint = await takeFingerprint(this.job);
+      const earlier = this.options.resume ? await this.#resumableRecord() : undefined;
+      const partial = earlier === undefined ? await this.#createPartial() : await PinnedFile.open(this.#partialPath);
+      cleanup.add(() => partial.close());
+      if (earlier === undefined) await this.#startAfresh(partial);
+      return writingTo(partial, async (target) => {
+        const resumedAt = earlier === undefined ? 0 : await this.#rewind(partial, target, earlier);
+        // Without evidence all is copied again, but over what is there: the source may not last.
+        const targetIsZero = earlier === undefined || resumedAt === earlier.syncedBytes;
+        const totals = await this.#copy(partial, target, resumedAt, targetIsZero);
+        await this.#publish(partial);
+        return { ...totals, resumedAt };
+      });
     });
   }
 
   #recordAt(syncedBytes: number): ResumeRecord {
-    const { source, device } = this.job;
+    const { source, device, identity } = this.job;
     return {
       source: formatSource(source),
       sizeBytes: device.sizeBytes,
       syncedBytes,
       fingerprint: this.#fingerprint?.(syncedBytes),
+      identity: source.kind === 'volume' && source.pool.backend === 'zfs' ? identity : undefined,
       damageMap: this.#damageMapPath,
     };
+  }
+
+  /** The name of the resume file belongs to whichever download has the name of the partial one. */
+  async #saveProgress(partial: PinnedFile, syncedBytes: number): Promise<void> {
+    await partial.confirmName();
+    await this.#resumeFile.write({ ...this.#recordAt(syncedBytes), partial: markOf(partial) });
   }
 
   /** Undefined if there is nothing to resume. */
@@ -86,11 +104,13 @@ export class FileDownload {
     const now = this.#recordAt(record.syncedBytes);
     if (record.source !== now.source || record.from !== undefined) return `it is a copy of ${record.source}`;
     const isOutdated = record.fingerprint && now.fingerprint && record.fingerprint !== now.fingerprint;
-    if (record.sizeBytes !== now.sizeBytes || isOutdated) return `${now.source} has changed since`;
+    const isReplaced = record.identity !== undefined && record.identity !== now.identity;
+    if (record.sizeBytes !== now.sizeBytes || isOutdated || (isReplaced && now.fingerprint))
+      return `${now.source} has changed since`;
     return partialBytes === record.sizeBytes ? undefined : 'its size has been changed';
   }
 
-  async #startAfresh(): Promise<void> {
+  async #createPartial(): Promise<PinnedFile> {
     for (const path of [this.#partialPath, this.#resumeFile.path, this.#damageMapPath]) {
       if (path === undefined || (await statIfThere(path)) === undefined) continue;
       const isUnfinished = path === this.#partialPath && !this.options.resume;
@@ -99,34 +119,34 @@ export class FileDownload {
       await refuseIfInUse(path);
     }
     const mode = (await statIfThere(this.path))?.mode;
-    await rm(this.#partialPath, { force: true }).catch(failTo(`remove ${this.#partialPath}`));
-    const partial = await open(this.#partialPath, 'wx', mode).catch(failTo(`create ${this.#partialPath}`));
+    await removeIfThere(this.#partialPath);
+    return PinnedFile.create(this.#partialPath, mode);
+  }
+
+  async #startAfresh(partial: PinnedFile): Promise<void> {
     try {
-      await this.#resumeFile.write(this.#recordAt(0));
-      await partial
-        .truncate(this.job.device.sizeBytes)
-        .catch(failTo(`make a file of ${this.job.device.sizeBytes} bytes`));
-      if (this.#damageMapPath)
-        await rm(this.#damageMapPath, { force: true }).catch(failTo(`remove ${this.#damageMapPath}`));
+      await this.#saveProgress(partial, 0);
+      await partial.resize(this.job.device.sizeBytes, SYNC_PATIENCE);
+      if (this.#damageMapPath) await removeIfThere(this.#damageMapPath);
     } catch (error) {
-      await Promise.allSettled([rm(this.#partialPath), this.#resumeFile.remove()]);
+      const isOursToRemove = errnoOf(error) !== Errno.ESTALE && errnoOf(error) !== Errno.ETIMEDOUT;
+      if (isOursToRemove) await Promise.allSettled([removeIfThere(this.#partialPath), this.#resumeFile.remove()]);
       throw error;
-    } finally {
-      await partial.close();
     }
   }
 
   /** Drops what was never synced, and resolves to where copying goes on. */
-  async #rewind(target: BlockDevice, { syncedBytes, fingerprint, source }: ResumeRecord): Promise<number> {
-    const unsyncedBytes = target.sizeBytes - syncedBytes;
-    if (unsyncedBytes > 0)
-      await completed(`clear ${this.#partialPath}`, (done) => target.zero(syncedBytes, unsyncedBytes, 0, done));
-    if (fingerprint !== undefined && this.#fingerprint !== undefined) return syncedBytes;
-    log.warn(`nothing shows that ${source} is unchanged, so its first ${formatSize(syncedBytes)} are copied again`);
+  async #rewind(partial: PinnedFile, target: BlockDevice, earlier: ResumeRecord): Promise<number> {
+    const { syncedBytes, fingerprint, source } = earlier;
+    await zeroData(target, { offset: syncedBytes, length: target.sizeBytes - syncedBytes }, {});
+    const isSameFile = (earlier.partial ?? markOf(partial)) === markOf(partial);
+    if (isSameFile && fingerprint !== undefined && this.#fingerprint !== undefined) return syncedBytes;
+    const doubt = isSameFile ? `${source} is unchanged` : `${this.#partialPath} is the file that was begun`;
+    log.warn(`nothing shows that ${doubt}, so the first ${formatSize(syncedBytes)} are copied again`);
     return 0;
   }
 
-  #copy(target: BlockDevice, start: number, targetIsZero: boolean): Promise<TransferTotals> {
+  #copy(partial: PinnedFile, target: BlockDevice, start: number, targetIsZero: boolean): Promise<TransferTotals> {
     const { device, watch } = this.job;
     let position = start;
     let checkpointing: Promise<void> | undefined;
@@ -135,8 +155,8 @@ export class FileDownload {
       // Only what was written before the flush began is known to be synced by it.
       const syncedBytes = position;
       try {
-        await flushDevice(target);
-        await this.#resumeFile.write(this.#recordAt(syncedBytes));
+        await unlessStalled([target], flushDevice(target));
+        await this.#saveProgress(partial, syncedBytes);
       } catch (error) {
         log.warn(`the progress was not saved: ${messageOf(error)}`);
       }
@@ -169,19 +189,24 @@ export class FileDownload {
     });
   }
 
-  async #publish(): Promise<void> {
+  async #publish(partial: PinnedFile): Promise<void> {
+    const { path } = this;
+    const refusal = () => alreadyThere(path, `The copy is in ${this.#partialPath}`);
+    // The copy may have taken hours.
+    if ((await statIfThere(path)) !== undefined)
+      await (this.options.force ? refuseIfInUse(path) : Promise.reject(refusal()));
+    await partial.confirmName();
     // Unlike renaming, linking never replaces a file that has appeared meanwhile. Not every filesystem can.
-    const isLinked =
-      !this.options.force &&
-      (await link(this.#partialPath, this.path).then(
+    const tryLink = () =>
+      link(this.#partialPath, path).then(
         () => true,
-        (error) =>
-          errnoOf(error) === Errno.EEXIST &&
-          Promise.reject(alreadyThere(this.path, `The copy is in ${this.#partialPath}`)),
-      ));
-    await (isLinked ? rm(this.#partialPath) : rename(this.#partialPath, this.path)).catch(
-      failTo(`create ${this.path}`),
-    );
+        (error) => errnoOf(error) === Errno.EEXIST && Promise.reject(refusal()),
+      );
+    if (!this.options.force && (await onPath(path, `create ${path}`, tryLink))) {
+      await removeIfThere(this.#partialPath);
+    } else {
+      await displace(path, `create ${path}`, () => rename(this.#partialPath, path));
+    }
     await this.#resumeFile.remove();
   }
 }

@@ -7,6 +7,7 @@ import {
   readdirSync,
   readFileSync,
   readSync,
+  renameSync,
   rmSync,
   statSync,
   writeFileSync,
@@ -233,4 +234,41 @@ test('--from follows writes, discards and resizes, and refuses the wrong base', 
     await blockgate(update(to, from));
     assertHolds(path, await exportImage(`${image}@${to}`));
   }
+});
+
+/** Downloads, and calls `meddle` once the copy is under way. */
+async function downloadWhile(text, path, meddle) {
+  let polls = 0;
+  const signal = {
+    get aborted() {
+      if (existsSync(`${path}.resume`) && ++polls === 5) meddle();
+      return false;
+    },
+  };
+  return download(await resolveDisk(text, { ceph: {} }), path, { signal });
+}
+
+test('a partial file that is replaced under a download is never published', async (t) => {
+  const [source, path] = [await scatteredFile(t), newPath(t)];
+  const replace = () => {
+    rmSync(`${path}.partial`);
+    writeFileSync(`${path}.partial`, 'another');
+  };
+  await assert.rejects(downloadWhile(source, path, replace), /partial was renamed, removed or replaced/);
+  assert.ok(!existsSync(path));
+  assertHolds(`${path}.partial`, Buffer.from('another'));
+});
+
+test('a resume trusts only the partial file that was begun, and still reads a record without one', async (t) => {
+  const [source, path, older] = [await scatteredFile(t), newPath(t), newPath(t)];
+  await interrupt(source, path);
+  renameSync(await scratchFile(t, 16 * MIB, [[200 * KIB, DATA]]), `${path}.partial`);
+  assert.equal((await downloadJson(source, path, '--resume')).resumedAt, 0);
+  assertHolds(path, readFileSync(source));
+
+  const syncedBytes = await interrupt(source, older);
+  const record = JSON.parse(readFileSync(`${older}.resume`));
+  writeFileSync(`${older}.resume`, JSON.stringify({ ...record, partial: undefined }));
+  assert.equal((await downloadJson(source, older, '--resume')).resumedAt, syncedBytes);
+  assertHolds(older, readFileSync(source));
 });
