@@ -7,6 +7,7 @@ import { listMounts, type MountEntry } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { detachMount } from '../mount/kernel-mount.js';
 import { checkEmpty, provideFolder } from '../mount/mount-point.js';
+import { onPath } from '../pinned-file.js';
 import { isBrowseLoop, isOrphaned, waitUntilFreed } from './loop-device.js';
 
 /** Unmounts a filesystem, busy or not, and with that frees its loop device. */
@@ -17,7 +18,8 @@ export async function unmountFilesystem(mount: MountEntry): Promise<void> {
 
 /** Removes `folder` and those above it as far as they are empty, up to but without `top`. */
 export async function pruneFolders(top: string, folder: string): Promise<void> {
-  for (let path = folder; path !== top; path = dirname(path)) await rmdir(path).catch(() => {});
+  for (let path = folder; path !== top; path = dirname(path))
+    await onPath(top, `remove ${path}`, () => rmdir(path).catch(() => {}));
 }
 
 /** Creates the folder if need be, and clears what a killed `browse` has left in it. Resolves to its real path. */

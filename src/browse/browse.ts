@@ -6,8 +6,12 @@ import { Cleanup } from '../../gateway/cleanup.js';
 import { log } from '../../gateway/log.js';
 import { mountAt } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno, errnoOf, messageOf, systemError } from '../../native/errors.js';
+import { stopPromptly } from '../copy/stop-promptly.js';
+import { Watchdog } from '../copy/watchdog.js';
 import { startNativeEngine } from '../mount/native-engine.js';
 import { VolumeAccess } from '../mount/volume-access.js';
+import { onPath } from '../pinned-file.js';
+import { Tools } from '../pools/tool.js';
 import type { Export } from '../serve/catalog.js';
 import { Gateway } from '../serve/gateway.js';
 import { EXPORT_DEFAULTS, GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
@@ -27,20 +31,23 @@ export interface BrowseSession {
 async function exposeCandidates(source: DiskSource, cleanup: Cleanup) {
   const exports = [{ ...EXPORT_DEFAULTS, name: diskName(source), source, readOnly: true }];
   const gateway = await Gateway.start({ ...GATEWAY_DEFAULTS, listeners: [], exports, workers: 1 });
-  cleanup.add(() => gateway.stop());
+  const label = formatSource(source);
+  cleanup.add(() => stopPromptly(label, gateway.stop()));
   const worker = gateway.workers.leastLoaded();
-  const { root, candidates } = await findCandidates(
-    new VolumeAccess(gateway, worker),
-    gateway.catalog.fixed[0] as Export,
+  const watchdog = new Watchdog(label);
+  const finding = findCandidates(new VolumeAccess(gateway, worker), gateway.catalog.fixed[0] as Export);
+  const { root, candidates } = await watchdog.unlessStalled(watchdog.watch('read the partitions', finding));
+  const action = `create a folder in ${tmpdir()}`;
+  const directory = await onPath(tmpdir(), action, () =>
+    mkdtemp(join(tmpdir(), 'blockgate-')).then(
+      (path) => realpath(path),
+      (error) => Promise.reject(systemError(errnoOf(error), action, 'Set TMPDIR')),
+    ),
   );
-  const directory = await mkdtemp(join(tmpdir(), 'blockgate-')).then(
-    (path) => realpath(path),
-    (error) => Promise.reject(systemError(errnoOf(error), `create a folder in ${tmpdir()}`, 'Set TMPDIR')),
-  );
-  const removeDirectory = () => rmdir(directory).catch(() => {});
+  const removeDirectory = () => onPath(directory, `remove ${directory}`, () => rmdir(directory)).catch(() => {});
   cleanup.add(removeDirectory);
   const engine = await startNativeEngine({ directory, allowOther: false, root: () => root, worker });
-  cleanup.add(() => engine.stop());
+  cleanup.add(() => stopPromptly(label, engine.stop()));
   return {
     files: candidates.map(({ place, file }) => ({ place, file: join(directory, file) })),
     ended: engine.ended,
@@ -49,11 +56,17 @@ async function exposeCandidates(source: DiskSource, cleanup: Cleanup) {
   };
 }
 
-async function mountOne(file: string, filesystem: Filesystem, directory: string, cleanup: Cleanup): Promise<void> {
-  await checkSelfContained(file, filesystem);
-  await mkdir(directory, { recursive: true });
+async function mountOne(
+  tools: Tools,
+  file: string,
+  filesystem: Filesystem,
+  directory: string,
+  cleanup: Cleanup,
+): Promise<void> {
+  await checkSelfContained(tools, file, filesystem);
+  await onPath(directory, `create ${directory}`, () => mkdir(directory, { recursive: true }));
   await withLoopDevice(file, async (device) => {
-    await mountFilesystem(device, directory, filesystem);
+    await mountFilesystem(tools, device, directory, filesystem);
     const mount = await mountAt(directory);
     if (mount !== undefined) cleanup.add(() => unmountFilesystem(mount));
   });
@@ -69,18 +82,20 @@ export function startBrowsing(source: DiskSource, directory: string): Promise<Br
     }
     const top = await prepareBrowseFolder(directory, cleanup);
     const exposed = await exposeCandidates(source, cleanup);
+    const tools = new Tools(label);
     let mountedCount = 0;
     for (const { place, file } of exposed.files) {
-      const filesystem = await identify(file);
+      const filesystem = await identify(tools, file);
       if (filesystem === undefined || filesystem.type === 'LVM2_member') continue;
       const target = join(top, place);
       cleanup.add(() => pruneFolders(top, target));
       try {
         if (!filesystem.isMountable) throw new BlockgateError(Errno.ENOTSUP, 'that is no filesystem');
-        await mountOne(file, filesystem, target, cleanup);
+        await mountOne(tools, file, filesystem, target, cleanup);
         mountedCount++;
         log.info(`mounted ${filesystem.type} on ${target}`);
       } catch (error) {
+        if (errnoOf(error) === Errno.ETIMEDOUT) throw error;
         await pruneFolders(top, target);
         log.warn(`${place} (${filesystem.type}) is left out: ${messageOf(error)}`);
       }

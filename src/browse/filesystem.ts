@@ -1,7 +1,7 @@
 /** Telling what filesystem a file holds, and mounting it so that nothing outside that file is touched. */
 import { log } from '../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
-import { runTool } from '../pools/tool.js';
+import type { Tools } from '../pools/tool.js';
 
 export interface Filesystem {
   /** As blkid names it, such as `ext4`, `swap` or `crypto_LUKS`. */
@@ -31,10 +31,12 @@ const RULES: Record<string, MountRule> = {
 const BTRFS_DEVICE_COUNT_AT = 0x10088;
 
 /** Undefined if the file has no signature, or several that contradict each other. */
-export async function identify(file: string): Promise<Filesystem | undefined> {
-  const report = await runTool('blkid', '--probe', '--output', 'export', file).catch((error) =>
-    errnoOf(error) === Errno.ENOSYS ? Promise.reject(error) : '',
-  );
+export async function identify(tools: Tools, file: string): Promise<Filesystem | undefined> {
+  const report = await tools
+    .run('blkid', '--probe', '--output', 'export', file)
+    .catch((error) =>
+      errnoOf(error) === Errno.ENOSYS || errnoOf(error) === Errno.ETIMEDOUT ? Promise.reject(error) : '',
+    );
   const field = (name: string) => new RegExp(`^${name}=([\\w.-]+)$`, 'm').exec(report)?.[1];
   const type = field('TYPE');
   if (type === undefined) return undefined;
@@ -42,26 +44,32 @@ export async function identify(file: string): Promise<Filesystem | undefined> {
 }
 
 /** The kernel would complete such a filesystem with the host's devices, and replay its log onto them. */
-export async function checkSelfContained(file: string, { type }: Filesystem): Promise<void> {
+export async function checkSelfContained(tools: Tools, file: string, { type }: Filesystem): Promise<void> {
   if (type !== 'btrfs') return;
   // Another process reads it: this one must never wait for its own mount.
-  const count = await runTool('od', '-An', '-tu8', '-N8', `-j${BTRFS_DEVICE_COUNT_AT}`, file);
+  const count = await tools.run('od', '-An', '-tu8', '-N8', `-j${BTRFS_DEVICE_COUNT_AT}`, file);
   if (Number(count) !== 1) throw new BlockgateError(Errno.ENOTSUP, `it spans ${Number(count)} devices`);
 }
 
 /** Read-only, but on a writable device, so that the kernel replays a dirty journal. */
-export async function mountFilesystem(device: string, directory: string, filesystem: Filesystem): Promise<void> {
+export async function mountFilesystem(
+  tools: Tools,
+  device: string,
+  directory: string,
+  filesystem: Filesystem,
+): Promise<void> {
   const { driver = filesystem.type, options, withoutReplay } = RULES[filesystem.type] ?? {};
   const mount = (extra?: string) => {
     const all = ['ro,nosuid,nodev', options, extra].filter(Boolean).join(',');
-    return runTool('mount', '--internal-only', '-t', driver, '-o', all, '--source', device, '--target', directory);
+    return tools.run('mount', '--internal-only', '-t', driver, '-o', all, '--source', device, '--target', directory);
   };
   // An external journal is found by its device number, which on this host is the original's journal.
   const obstacle = filesystem.hasExternalJournal
     ? 'it is on another device'
     : await mount().then(
         () => undefined,
-        (error) => (withoutReplay === undefined ? Promise.reject(error) : messageOf(error)),
+        (error) =>
+          withoutReplay === undefined || errnoOf(error) === Errno.ETIMEDOUT ? Promise.reject(error) : messageOf(error),
       );
   if (obstacle === undefined) return;
   await mount(withoutReplay);

@@ -3,8 +3,8 @@ import { readFile } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { readBytes } from '../../gateway/device-io.js';
-import { openLocal } from '../../gateway/devices/local/open-local.js';
 import { Errno, errnoOf } from '../../native/errors.js';
+import { useAttachment } from '../pools/attachment.js';
 import { runTool } from '../pools/tool.js';
 import { CANDIDATE_FOLDER } from './candidates.js';
 
@@ -27,13 +27,13 @@ export async function isBrowseLoop(device: string): Promise<boolean> {
 
 /** Whether the process behind the device's file is gone. Only a read that bypasses the cache can tell. */
 export async function isOrphaned(device: string): Promise<boolean> {
-  const opened = await openLocal({ kind: 'local', path: device, readOnly: true, direct: true });
-  return readBytes(opened, 0, 512)
-    .then(
+  const spec = { kind: 'local', path: device, readOnly: true, direct: true } as const;
+  return useAttachment({ spec, release: async () => {} }, (opened) =>
+    readBytes(opened, 0, 512).then(
       () => false,
       (error) => errnoOf(error) === Errno.EIO,
-    )
-    .finally(() => opened.close());
+    ),
+  );
 }
 
 /** Gives up after a while: a program that still has a file of the filesystem open keeps the device. */

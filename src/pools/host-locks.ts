@@ -7,12 +7,17 @@ import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors
 import { tryLockByte } from '../../native/file-lock.js';
 
 const POLL_MS = 25;
-const PATIENCE_MS = 300_000;
+const PATIENCE_MS = 20_000;
 
 type Unlock = () => void;
 
 export class HostLocks {
-  constructor(private readonly path: string) {}
+  readonly #waiters = new Set<{ key: string; sinceMs: number }>();
+
+  constructor(
+    private readonly path: string,
+    private readonly patienceMs = PATIENCE_MS,
+  ) {}
 
   #open(): number {
     try {
@@ -35,13 +40,21 @@ export class HostLocks {
     }
   }
 
-  /** Waits for the lock. Call the returned function once. */
-  async take(key: string, type: 'shared' | 'exclusive'): Promise<Unlock> {
-    for (const giveUpAtMs = performance.now() + PATIENCE_MS; performance.now() < giveUpAtMs; await sleep(POLL_MS)) {
-      const unlock = this.#try(key, type);
-      if (unlock !== undefined) return unlock;
+  /** Waits for the lock, which `name` stands for in messages. Call the returned function once. */
+  async take(key: string, type: 'shared' | 'exclusive', name = key): Promise<Unlock> {
+    const waiter = { key, sinceMs: performance.now() };
+    this.#waiters.add(waiter);
+    try {
+      for (; ; await sleep(POLL_MS)) {
+        const unlock = this.#try(key, type);
+        if (unlock !== undefined) return unlock;
+        if (performance.now() - waiter.sinceMs < this.patienceMs) continue;
+        const cause = `another Blockgate is still busy with ${name} (waited ${Math.round(this.patienceMs / 1000)} s)`;
+        throw new BlockgateError(Errno.EBUSY, cause, 'Try again when it is done');
+      }
+    } finally {
+      this.#waiters.delete(waiter);
     }
-    throw new BlockgateError(Errno.EBUSY, `another Blockgate is still busy with ${key}`, 'Try again when it is done');
   }
 
   isTaken(key: string): boolean {
@@ -50,8 +63,11 @@ export class HostLocks {
     return unlock === undefined;
   }
 
-  async exclusively<Result>(key: string, work: () => Promise<Result>): Promise<Result> {
-    const unlock = await this.take(key, 'exclusive');
-    return work().finally(unlock);
+  async exclusively<Result>(key: string, work: () => Promise<Result>, name = key): Promise<Result> {
+    const unlock = await this.take(key, 'exclusive', name);
+    const result = await work().finally(unlock);
+    // A queue that moves is no stall, however long it is.
+    for (const waiter of this.#waiters) if (waiter.key === key) waiter.sinceMs = performance.now();
+    return result;
   }
 }

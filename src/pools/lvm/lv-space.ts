@@ -6,7 +6,6 @@ import { alignUp } from '../../../native/memory.js';
 import { useAttachment } from '../attachment.js';
 import type { CreateOptions } from '../pool.js';
 import { temporaryName } from '../temporary-names.js';
-import { runTool } from '../tool.js';
 import { type Work, zeroData } from '../work.js';
 import { attachLv } from './attach-lv.js';
 import type { LogicalVolume } from './lvm-report.js';
@@ -19,7 +18,7 @@ async function zeroLv(group: VolumeGroup, lv: LogicalVolume, range: Range, work:
 
 /** LVM itself clears only the first 4 KiB. */
 async function createThick(group: VolumeGroup, name: string, sizeBytes: number, layout: string[], work: Work) {
-  await runTool('lvm', 'lvcreate', '--yes', '--name', name, '--size', `${sizeBytes}b`, ...layout, group.name);
+  await group.lvm('lvcreate', '--yes', '--name', name, '--size', `${sizeBytes}b`, ...layout, group.name);
   const lv = await group.get(name);
   await zeroLv(group, lv, { offset: 0, length: lv.sizeBytes }, work);
   return lv;
@@ -57,8 +56,7 @@ export async function createLv(
   const thinPool = await chooseThinPool(group, options);
   if (thinPool === undefined) await createThick(group, name, sizeBytes, [], work);
   else
-    await runTool(
-      'lvm',
+    await group.lvm(
       'lvcreate',
       '--yes',
       '--name',
@@ -68,6 +66,13 @@ export async function createLv(
       '--thin',
       group.qualify(thinPool),
     );
+}
+
+/** What an LV is called after zeroing, which may have taken hours. */
+async function nameIfUnresized(group: VolumeGroup, lv: LogicalVolume): Promise<string> {
+  const { name, sizeBytes } = await group.refresh(lv);
+  if (sizeBytes === lv.sizeBytes) return group.qualify(name);
+  throw new BlockgateError(Errno.ESTALE, `${group.qualify(name)} has been resized meanwhile`, 'Try again');
 }
 
 /**
@@ -83,10 +88,10 @@ async function growThick(group: VolumeGroup, lv: LogicalVolume, sizeBytes: numbe
   const name = temporaryName();
   const { extents } = await Cleanup.always(async (cleanup) => {
     // What a discard leaves behind need not be zeroes.
-    cleanup.add(() => group.remove(name, '--config', 'devices/issue_discards=0'));
+    cleanup.add(async () => group.remove(await group.get(name), '--config', 'devices/issue_discards=0'));
     return createThick(group, name, sizeBytes - lv.sizeBytes, layout, work);
   });
-  await runTool('lvm', 'lvextend', '--size', `${sizeBytes}b`, group.qualify(lv.name), ...extents);
+  await group.lvm('lvextend', '--size', `${sizeBytes}b`, await nameIfUnresized(group, lv), ...extents);
 }
 
 export async function resizeLv(group: VolumeGroup, lv: LogicalVolume, wantedBytes: number, work: Work): Promise<void> {
@@ -94,14 +99,14 @@ export async function resizeLv(group: VolumeGroup, lv: LogicalVolume, wantedByte
   const target = ['--size', `${sizeBytes}b`, group.qualify(lv.name)];
   if (sizeBytes === lv.sizeBytes) return;
   if (sizeBytes > lv.sizeBytes) {
-    if (lv.type === 'thin') await runTool('lvm', 'lvextend', ...target);
+    if (lv.type === 'thin') await group.lvm('lvextend', ...target);
     else await growThick(group, lv, sizeBytes, work);
     return;
   }
   if (lv.type === 'thin') {
     // The pool would keep the chunks beyond the end, and show them again if the volume grew.
-    await runTool('lvm', 'lvreduce', '--test', '--force', ...target);
+    await group.lvm('lvreduce', '--test', '--force', ...target);
     await zeroLv(group, lv, { offset: sizeBytes, length: lv.sizeBytes - sizeBytes }, work);
   }
-  await runTool('lvm', 'lvreduce', '--force', ...target);
+  await group.lvm('lvreduce', '--force', '--size', `${sizeBytes}b`, await nameIfUnresized(group, lv));
 }

@@ -4,7 +4,7 @@
  */
 import type { Range } from '../../../gateway/device.js';
 import { log } from '../../../gateway/log.js';
-import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
+import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
 import { alignUp } from '../../../native/memory.js';
 import { mapperOpenCount } from '../../../native/volume-ioctls.js';
 import type { PoolRef, VolumeSource } from '../../source.js';
@@ -22,13 +22,13 @@ import type {
   VolumeInfo,
 } from '../pool.js';
 import { alreadyExists, memberLabel, notFound, poolLabel } from '../refusals.js';
-import { runTool } from '../tool.js';
 import type { Work } from '../work.js';
 import { attachLv } from './attach-lv.js';
 import { createLv, resizeLv } from './lv-space.js';
 import {
   CLONE_TAG,
   checkLvmName,
+  identityOf,
   isLvName,
   type LogicalVolume,
   ORIGIN_TAG,
@@ -36,7 +36,7 @@ import {
   TAKEN_TAG,
 } from './lvm-report.js';
 import { findingsOf, problemOf, refuseOverflowed } from './lvm-trouble.js';
-import { differingRanges, thinTargetOf } from './thin-metadata.js';
+import { provenChanges } from './thin-diff.js';
 import { VolumeGroup } from './volume-group.js';
 
 const longName = ({ volume, snapshot }: Snapshot) => `${volume}+${snapshot}`;
@@ -141,6 +141,13 @@ export class LvmPool implements Pool {
     return lv !== undefined && (member.snapshot !== undefined || isVolume(lv));
   }
 
+  async identify(member: Member): Promise<string | undefined> {
+    const active = member.snapshot === undefined ? await this.#group.identifyActive(member.volume) : undefined;
+    if (active !== undefined) return active;
+    const lv = await this.#find(member);
+    return lv?.isUsable ? identityOf(lv.id) : undefined;
+  }
+
   #infoOf(name: string, lv: LogicalVolume, all: LogicalVolume[]): VolumeInfo {
     const origin = lv.isClone ? all.find((each) => each.name === lv.origin) : undefined;
     return {
@@ -187,7 +194,7 @@ export class LvmPool implements Pool {
     if (device === undefined) return [];
     return lastingUsers(async () => {
       if ((await mapperOpenCount(device)) === 0) return [];
-      const known = await localUsers(path);
+      const known = await localUsers(path).catch(() => []);
       return known.length > 0 ? known : ['a program has it open'];
     });
   }
@@ -204,16 +211,10 @@ export class LvmPool implements Pool {
   async changedRanges(member: Snapshot, olderName: string): Promise<Range[]> {
     const all = await this.#listFor(member);
     const [older, newer] = [await this.#get({ ...member, snapshot: olderName }, all), await this.#get(member, all)];
-    const everything = (reason: string) => {
-      log.warn(`all of ${memberLabel(this.ref, member)} is reported as changed: ${reason}`);
+    return provenChanges(this.#group, older, newer).catch((error) => {
+      if (errnoOf(error) === Errno.ETIMEDOUT || errnoOf(error) === Errno.ENOENT) throw error;
+      log.warn(`all of ${memberLabel(this.ref, member)} is reported as changed: ${messageOf(error)}`);
       return [{ offset: 0, length: newer.sizeBytes }];
-    };
-    if (newer.thinPool === undefined || newer.thinPool !== older.thinPool)
-      return everything('LVM tells what changed only between thin snapshots');
-    return this.#group.whileActive(newer, async ({ device = '' }) => {
-      const target = await thinTargetOf(device);
-      if (target === undefined) return everything('it has a snapshot that is not thin');
-      return differingRanges(target, older.thinId).catch((error) => everything(messageOf(error)));
     });
   }
 
@@ -233,12 +234,12 @@ export class LvmPool implements Pool {
     const { type, name } = await this.#get(origin);
     if (type !== 'thin') return false;
     const asVolume = ['--permission', 'rw', '--setactivationskip', 'n', '--addtag', CLONE_TAG];
-    await runTool('lvm', 'lvcreate', '--snapshot', '--name', volume, ...asVolume, this.#group.qualify(name));
+    await this.#group.lvm('lvcreate', '--snapshot', '--name', volume, ...asVolume, this.#group.qualify(name));
     return true;
   }
 
   async rename(volume: string, newName: string): Promise<void> {
-    await runTool('lvm', 'lvrename', this.#group.qualify(volume), this.#group.qualify(newName)).catch((error) => {
+    await this.#group.lvm('lvrename', this.#group.qualify(volume), this.#group.qualify(newName)).catch((error) => {
       throw /already exists/.test(messageOf(error)) ? alreadyExists(this.ref, { volume: newName }) : error;
     });
   }
@@ -255,7 +256,7 @@ export class LvmPool implements Pool {
   }
 
   async remove(member: Member): Promise<void> {
-    await this.#group.remove((await this.#get(member)).name);
+    await this.#group.remove(await this.#get(member));
   }
 
   async createSnapshot(member: Snapshot, { reserveBytes }: SnapshotOptions): Promise<void> {
@@ -294,7 +295,7 @@ export class LvmPool implements Pool {
       '--addtag',
       TAKEN_TAG + like.takenAtMs,
     ];
-    await runTool('lvm', 'lvcreate', '--yes', '--snapshot', ...traits, ...room, this.#group.qualify(origin.name));
+    await this.#group.lvm('lvcreate', '--yes', '--snapshot', ...traits, ...room, this.#group.qualify(origin.name));
   }
 
   /** LVM's merge uses the snapshot up. The volume is then what the snapshot was, so it is taken again. */
@@ -307,8 +308,8 @@ export class LvmPool implements Pool {
         (lv) => lv !== snapshot && lv.type === 'thin' && asSnapshot(lv)?.volume === origin.name,
       );
       const siblingNames = siblings.map(({ name }) => this.#group.qualify(name));
-      if (siblings.length > 0) await runTool('lvm', 'lvchange', '--addtag', ORIGIN_TAG + origin.name, ...siblingNames);
-      await runTool('lvm', 'lvconvert', '--merge', '--interval', '1', this.#group.qualify(snapshot.name));
+      if (siblings.length > 0) await this.#group.lvm('lvchange', '--addtag', ORIGIN_TAG + origin.name, ...siblingNames);
+      await this.#group.lvm('lvconvert', '--merge', '--interval', '1', this.#group.qualify(snapshot.name));
       if ((await this.#group.find(snapshot.name)) !== undefined) {
         const cause = `LVM has put off the rollback to ${memberLabel(this.ref, member)}, since something had it or the volume open`;
         throw new BlockgateError(

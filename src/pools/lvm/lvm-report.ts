@@ -1,7 +1,7 @@
 /** LVM's own reports, and its rules for names. */
 
 import { badName } from '../refusals.js';
-import { runTool } from '../tool.js';
+import { Tools } from '../tool.js';
 
 /** Marks a thin snapshot that is a volume in its own right. */
 export const CLONE_TAG = 'blockgate-clone';
@@ -17,10 +17,30 @@ const RESERVED_IN_LV_NAMES =
 const LV_FIELDS = [
   ...['lv_name', 'lv_attr', 'lv_size', 'lv_path', 'lv_dm_path', 'lv_kernel_major', 'lv_kernel_minor', 'lv_tags'],
   ...['lv_time', 'lv_health_status', 'origin', 'origin_size', 'pool_lv', 'data_percent', 'metadata_percent'],
-  ...['segtype', 'thin_id', 'zero', 'stripes', 'stripe_size', 'seg_pe_ranges'],
+  ...['segtype', 'thin_id', 'zero', 'stripes', 'stripe_size', 'seg_pe_ranges', 'lv_uuid', 'vg_uuid', 'origin_uuid'],
 ] as const;
 
+/** What stays with an LV through every rename. The copy of a volume group has the same LV ids, so it takes both. */
+export interface LvId {
+  group: string;
+  volume: string;
+}
+
+/** The same text that the device mapper has as the uuid of the LV's device. */
+export function identityOf({ group, volume }: LvId): string {
+  return `LVM-${(group + volume).replaceAll('-', '')}`;
+}
+
+/** LVM's tools, working on the named volume group or on all. */
+export function lvmTools(groupName?: string): Tools {
+  const remedy = 'Check its disks, `dmesg`, and whether another LVM command holds its lock';
+  return new Tools(groupName === undefined ? 'LVM' : `the volume group ${groupName}`, { remedy });
+}
+
 export interface LogicalVolume {
+  id: LvId;
+  /** The LV that is activated for this one: itself, or the origin of a snapshot that is not thin. */
+  activationId: LvId;
   name: string;
   /** False for a thin pool and its like, which cannot be opened. */
   isUsable: boolean;
@@ -76,7 +96,12 @@ export function parseReport<Field extends string>(output: string, firstField: Fi
   return rows.filter((row) => row.startsWith(`{"${firstField}":`)).map((row) => JSON.parse(row));
 }
 
-async function report<Field extends string>(command: string, fields: readonly [Field, ...Field[]], names: string[]) {
+async function report<Field extends string>(
+  tools: Tools,
+  command: string,
+  fields: readonly [Field, ...Field[]],
+  names: string[],
+) {
   const format = [
     '--reportformat',
     'json',
@@ -88,7 +113,7 @@ async function report<Field extends string>(command: string, fields: readonly [F
     'report/time_format="%s"',
   ];
   return parseReport<Field>(
-    await runTool('lvm', command, ...format, '--options', fields.join(','), ...names),
+    await tools.run('lvm', command, ...format, '--options', fields.join(','), ...names),
     fields[0],
   );
 }
@@ -100,6 +125,8 @@ function logicalVolumeOf(row: Record<(typeof LV_FIELDS)[number], string>): Logic
   const tagged = (prefix: string) => tags.find((tag) => tag.startsWith(prefix))?.slice(prefix.length);
   const percent = (text: string) => (text === '' ? undefined : Number(text));
   return {
+    id: { group: row.vg_uuid, volume: row.lv_uuid },
+    activationId: { group: row.vg_uuid, volume: isThickSnapshot ? row.origin_uuid : row.lv_uuid },
     name: row.lv_name,
     isUsable: row.lv_path !== '',
     type: isThickSnapshot ? 'snapshot' : row.segtype,
@@ -126,11 +153,11 @@ function logicalVolumeOf(row: Record<(typeof LV_FIELDS)[number], string>): Logic
   };
 }
 
-/** The LVs of `VG`, or the one that `VG/LV` names. */
-export async function reportVolumes(selection: string): Promise<LogicalVolume[]> {
+/** The LVs of `VG`, the one that `VG/LV` names, or those that `--select` does. */
+export async function reportVolumes(tools: Tools, ...selection: string[]): Promise<LogicalVolume[]> {
   const volumes = new Map<string, LogicalVolume>();
   // There is a row for each segment. The last describes how the LV would grow.
-  for (const segment of (await report('lvs', LV_FIELDS, [selection])).map(logicalVolumeOf)) {
+  for (const segment of (await report(tools, 'lvs', LV_FIELDS, selection)).map(logicalVolumeOf)) {
     volumes.set(segment.name, {
       ...segment,
       extents: [...(volumes.get(segment.name)?.extents ?? []), ...segment.extents],
@@ -139,9 +166,14 @@ export async function reportVolumes(selection: string): Promise<LogicalVolume[]>
   return [...volumes.values()];
 }
 
-/** The named volume groups, or all. */
-export async function reportGroups(...names: string[]) {
-  const rows = await report('vgs', ['vg_name', 'vg_size', 'vg_free', 'vg_extent_size', 'vg_missing_pv_count'], names);
+/** The named volume group, or all. */
+export async function reportGroups(name?: string) {
+  const rows = await report(
+    lvmTools(name),
+    'vgs',
+    ['vg_name', 'vg_size', 'vg_free', 'vg_extent_size', 'vg_missing_pv_count'],
+    name === undefined ? [] : [name],
+  );
   return rows.map((row) => ({
     name: row.vg_name,
     sizeBytes: Number(row.vg_size),

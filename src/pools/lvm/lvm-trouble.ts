@@ -2,7 +2,7 @@
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import { type Finding, fullness } from '../health.js';
-import type { LogicalVolume } from './lvm-report.js';
+import { identityOf, type LogicalVolume } from './lvm-report.js';
 import type { VolumeGroup } from './volume-group.js';
 
 const WATCH_INTERVAL_MS = 5000;
@@ -38,27 +38,28 @@ export function refuseOverflowed(group: VolumeGroup, lv: LogicalVolume): void {
   if (problem !== undefined) throw new BlockgateError(Errno.EIO, problem);
 }
 
-const watches = new Map<string, { lvNames: string[]; timer?: NodeJS.Timeout }>();
+const watches = new Map<string, { identities: string[]; timer?: NodeJS.Timeout }>();
 
 /** Logs each problem of an LV as it arises, with one poll for the whole group. Returns the function that stops. */
-export function watchForProblems(group: VolumeGroup, lvName: string): () => void {
-  const watch = watches.get(group.name) ?? { lvNames: [] };
+export function watchForProblems(group: VolumeGroup, lv: LogicalVolume): () => void {
+  const identity = identityOf(lv.id);
+  const watch = watches.get(group.name) ?? { identities: [] };
   let known = new Set<string | undefined>();
   const poll = async () => {
     const all = await group.list().catch(() => []);
     const problems = new Set(
-      all.filter(({ name }) => watch.lvNames.includes(name)).map((lv) => problemOf(group, lv, all)),
+      all.filter(({ id }) => watch.identities.includes(identityOf(id))).map((each) => problemOf(group, each, all)),
     );
     for (const problem of problems) if (problem !== undefined && !known.has(problem)) log.error(problem);
     known = problems;
-    if (watch.lvNames.length > 0) watch.timer?.refresh();
+    if (watch.identities.length > 0) watch.timer?.refresh();
   };
   watch.timer ??= setTimeout(poll, WATCH_INTERVAL_MS).unref();
-  watch.lvNames.push(lvName);
+  watch.identities.push(identity);
   watches.set(group.name, watch);
   return () => {
-    watch.lvNames.splice(watch.lvNames.indexOf(lvName), 1);
-    if (watch.lvNames.length > 0) return;
+    watch.identities.splice(watch.identities.indexOf(identity), 1);
+    if (watch.identities.length > 0) return;
     clearTimeout(watch.timer);
     watches.delete(group.name);
   };

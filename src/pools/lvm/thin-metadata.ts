@@ -4,7 +4,7 @@ import { basename } from 'node:path';
 import type { Range } from '../../../gateway/device.js';
 import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
 import { mapperTarget, tellMapperTarget } from '../../../native/volume-ioctls.js';
-import { type CommandLine, retryWhileBusy, toolLines } from '../tool.js';
+import { type CommandLine, retryWhileBusy, Tools } from '../tool.js';
 import { lvmLocks, Reminder } from './volume-group.js';
 
 const SECTOR_BYTES = 512;
@@ -49,10 +49,11 @@ export async function parseThinRanges(
       /^\s*<(?:range_mapping|single_mapping|different|left_only|right_only)\b[^<]*? (?:origin_begin|origin_block|begin)="(\d+)"[^<]*$/.exec(
         line,
       );
-    if (first === null)
+    const chunks = line.includes('<single_mapping') ? '1' : / length="(\d+)"/.exec(line)?.[1];
+    if (first === null || chunks === undefined)
       throw new BlockgateError(Errno.EIO, `cannot understand the thin metadata: ${line.trim().slice(0, 80)}`);
     const offset = Number(first[1]) * chunkBytes;
-    const length = Number(/ length="(\d+)"/.exec(line)?.[1] ?? 1) * chunkBytes;
+    const length = Number(chunks) * chunkBytes;
     const last = ranges.at(-1);
     if (last !== undefined && last.offset + last.length === offset) last.length += length;
     else ranges.push({ offset, length });
@@ -68,7 +69,8 @@ function readMetadata({ poolDevice, metadataDevice, chunkBytes }: ThinTarget, ..
   const reserve = async () => {
     reservation.set();
     await tellPool('reserve_metadata_snap').catch((error) => {
-      reservation.clear();
+      // One that was given up on may still be granted.
+      if (errnoOf(error) !== Errno.ETIMEDOUT) reservation.clear();
       if (errnoOf(error) !== Errno.EBUSY) throw error;
       throw new BlockgateError(Errno.EBUSY, "another program has reserved the thin pool's metadata snapshot");
     });
@@ -79,7 +81,10 @@ function readMetadata({ poolDevice, metadataDevice, chunkBytes }: ThinTarget, ..
     if (reservation.isSet) await tellPool('release_metadata_snap').catch(() => {});
     await retryWhileBusy(reserve);
     try {
-      return await parseThinRanges(toolLines([...command, '--metadata-snap', path]), chunkBytes);
+      return await parseThinRanges(
+        new Tools(`the thin pool ${poolDevice}`).lines([...command, '--metadata-snap', path]),
+        chunkBytes,
+      );
     } finally {
       await tellPool('release_metadata_snap');
       reservation.clear();

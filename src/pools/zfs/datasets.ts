@@ -5,10 +5,12 @@ import type { ZfsHost } from './zfs-host.js';
 const MAX_NAME_LENGTH = 255;
 const FIELDS = [
   ...['name', 'type', 'volsize', 'volblocksize', 'used', 'referenced', 'refreservation', 'origin', 'clones'],
-  ...['readonly', 'volmode', 'snapdev', 'keystatus', 'creation'],
+  ...['readonly', 'volmode', 'snapdev', 'keystatus', 'creation', 'guid'],
 ] as const;
 
 export interface Dataset {
+  /** In decimal. It stays through a rename, and a dataset that is made again gets another. */
+  guid: string;
   name: string;
   type: string;
   sizeBytes: number;
@@ -60,6 +62,7 @@ export async function listFields<Field extends string>(
 
 export async function listDatasets(host: ZfsHost, ...selection: string[]): Promise<Dataset[]> {
   return (await listFields(host, 'zfs', FIELDS, ...selection)).map((row) => ({
+    guid: row.guid ?? '',
     name: row.name ?? '',
     type: row.type ?? '',
     sizeBytes: Number(row.volsize),

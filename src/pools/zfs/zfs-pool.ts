@@ -1,10 +1,12 @@
 /** The zvols below a ZFS dataset, at any depth. */
-import { dirname } from 'node:path/posix';
+import { readlink } from 'node:fs/promises';
+import { basename, dirname } from 'node:path/posix';
 import { Cleanup } from '../../../gateway/cleanup.js';
 import type { Range } from '../../../gateway/device.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
 import { alignUp, MIB } from '../../../native/memory.js';
+import type { PinnedFile } from '../../pinned-file.js';
 import { memberNamed, type PoolRef, type VolumeSource } from '../../source.js';
 import type { Attachment, AttachOptions } from '../attachment.js';
 import { type Finding, fullness, type Health, healthFrom } from '../health.js';
@@ -15,20 +17,22 @@ import { isAbandoned, isTemporary, temporaryName } from '../temporary-names.js';
 import { retryWhileBusy } from '../tool.js';
 import { stepReporter, type Work } from '../work.js';
 import { checkZfsName, type Dataset, listDatasets, listFields } from './datasets.js';
-import { rangesChanged } from './send-stream.js';
-import { THIS_HOST, type ZfsHost } from './zfs-host.js';
-import { waitForDevice } from './zvol-device.js';
+import { rangesChanged, UnreadableStream } from './send-stream.js';
+import { thisHost, type ZfsHost } from './zfs-host.js';
+import { holdDevice } from './zvol-device.js';
 
 const MAX_BLOCK_BYTES = 16 * MIB;
 
 export async function findZpools(): Promise<PoolRef[]> {
-  return (await listFields(THIS_HOST, 'zpool', ['name'])).map(({ name = '' }) => ({ backend: 'zfs', dataset: name }));
+  return (await listFields(thisHost(), 'zpool', ['name'])).map(({ name = '' }) => ({ backend: 'zfs', dataset: name }));
 }
 
 const zpoolOf = (dataset: string) => dataset.replace(/\/.*/s, '');
 
 /** ZFS also lists the snapshots of filesystems. */
 const isOfZvol = ({ sizeBytes }: Dataset) => sizeBytes > 0;
+
+const identityOf = ({ guid }: Dataset) => `ZFS-${guid}`;
 
 function problemOf({ name, lacksKey, hasDevice }: Dataset): string | undefined {
   if (lacksKey) return `the key of ${name} is not loaded. Run \`zfs load-key\``;
@@ -42,7 +46,7 @@ export class ZfsPool implements Pool {
 
   constructor(
     readonly ref: Extract<PoolRef, { backend: 'zfs' }>,
-    private readonly host: ZfsHost = THIS_HOST,
+    private readonly host: ZfsHost = thisHost(zpoolOf(ref.dataset)),
   ) {}
 
   get #root(): string {
@@ -148,6 +152,11 @@ export class ZfsPool implements Pool {
     return dataset !== undefined && isOfZvol(dataset);
   }
 
+  async identify(member: Member): Promise<string | undefined> {
+    const dataset = await this.#find(member);
+    return dataset !== undefined && isOfZvol(dataset) ? identityOf(dataset) : undefined;
+  }
+
   #infoOf(dataset: Dataset): VolumeInfo {
     const { name, sizeBytes, usedBytes, referencedBytes, blockBytes, origin } = dataset;
     const [originVolume, originSnapshot] = origin?.split('@') ?? [];
@@ -189,8 +198,10 @@ export class ZfsPool implements Pool {
     const { name, clones } = member.snapshot === undefined ? volume : await this.#get(member);
     if (clones.some(isTemporary)) return ['a Blockgate has it open'];
     if (problemOf(volume) !== undefined || (member.snapshot !== undefined && !volume.showsSnapshots)) return [];
-    const path = await waitForDevice(this.host, name);
-    return lastingUsers(() => localUsers(path));
+    // The kernel's own node is not udev's to take away. It is closed first, or this process would be a user.
+    const device = await holdDevice(this.host, name);
+    const node = await readlink(device.route).finally(() => device.close());
+    return lastingUsers(() => localUsers(node));
   }
 
   async dependents(member: Member): Promise<string[]> {
@@ -202,28 +213,39 @@ export class ZfsPool implements Pool {
   }
 
   async changedRanges(newer: Snapshot, older: string, work: Work = {}): Promise<Range[]> {
-    const { name, sizeBytes } = await this.#get(newer);
-    return rangesChanged(
-      this.host,
-      this.#nameOf({ ...newer, snapshot: older }),
-      name,
-      sizeBytes,
-      stepReporter(work, sizeBytes),
-    );
+    const [from, to] = [await this.#get({ ...newer, snapshot: older }), await this.#get(newer)];
+    const { sizeBytes } = to;
+    return rangesChanged(this.host, from, to, sizeBytes, stepReporter(work, sizeBytes)).catch((error) => {
+      if (!(error instanceof UnreadableStream)) throw error;
+      log.warn(`all of ${memberLabel(this.ref, newer)} is reported as changed: ${error.message}`);
+      return [{ offset: 0, length: sizeBytes }];
+    });
+  }
+
+  async #hold(name: string, cleanup: Cleanup): Promise<PinnedFile> {
+    const device = await holdDevice(this.host, name);
+    cleanup.add(() => device.close());
+    return device;
   }
 
   /**
    * Gives a snapshot a device through a read-only clone of this user's own. Unlike changing snapdev, that
    * touches no property, shows no other snapshot, and cannot get in the way of another user.
    */
-  async #viewOf(snapshot: Dataset, cleanup: Cleanup): Promise<string> {
+  async #holdView(snapshot: Dataset, cleanup: Cleanup): Promise<PinnedFile> {
     for (const leftover of snapshot.clones.filter(isAbandoned)) {
       await this.#zfs('destroy', leftover).catch((error) => log.warn(messageOf(error)));
     }
-    const view = `${dirname(snapshot.name)}/${temporaryName()}`;
+    let view = `${dirname(snapshot.name)}/${temporaryName()}`;
     await this.#zfs('clone', '-o', 'readonly=on', '-o', 'volmode=dev', snapshot.name, view);
     cleanup.add(() => this.#zfs('destroy', view));
-    return view;
+    const device = await this.#hold(view, cleanup);
+    cleanup.add(async () => {
+      // A filesystem above it may have been renamed.
+      const name = await this.host.zvolNameOf(device);
+      if (basename(name) === basename(view)) view = name;
+    });
+    return device;
   }
 
   attach(member: Member, { direct, ...options }: AttachOptions): Promise<Attachment> {
@@ -241,12 +263,17 @@ export class ZfsPool implements Pool {
         );
       }
       const isHidden = snapshot !== undefined && !(volume.showsSnapshots && volume.hasDevice);
-      const path = await waitForDevice(
-        this.host,
-        isHidden ? await this.#viewOf(snapshot, cleanup) : (snapshot ?? volume).name,
-      );
+      const dataset = snapshot ?? volume;
+      const { path, fd } = await (isHidden ? this.#holdView(dataset, cleanup) : this.#hold(dataset.name, cleanup));
+      const identity = identityOf(dataset);
+      // A device tells only its name, so that must have meant one dataset before it was opened and after.
+      if ((await this.identify(member)) !== identity) {
+        const cause = `${memberLabel(this.ref, member)} was renamed or replaced while it was being opened`;
+        throw new BlockgateError(Errno.ESTALE, cause, 'Try again');
+      }
       return {
-        spec: { kind: 'local', path, readOnly, direct, zeroingDiscardBytes: volume.blockBytes },
+        spec: { kind: 'local', path, heldFd: fd, readOnly, direct, zeroingDiscardBytes: volume.blockBytes },
+        identity,
         holeBytes: volume.blockBytes,
         release: () => cleanup.run(),
         diagnose: async () => (await this.health()).reasons[0],

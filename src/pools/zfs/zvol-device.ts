@@ -3,37 +3,41 @@ import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
+import type { PinnedFile } from '../../pinned-file.js';
 import type { ZfsHost } from './zfs-host.js';
 
 const POLL_MS = 50;
 /** Asking every device is slow where there are many, so the link gets a head start. */
 const POLLS_PER_SEARCH = 10;
 
-function isDeviceOf(host: ZfsHost, path: string, dataset: string): Promise<boolean> {
-  return host.zvolNameOf(path).then(
-    (name) => name === dataset,
-    (error) =>
-      errnoOf(error) === Errno.EACCES
-        ? Promise.reject(systemError(Errno.EACCES, `open ${path}`, 'Run it as root'))
-        : false,
-  );
+/** The device at `path`, open, if it is the dataset's. */
+async function holdIfDeviceOf(host: ZfsHost, path: string, dataset: string): Promise<PinnedFile | undefined> {
+  const device = await host.hold(path).catch((error) => {
+    if (errnoOf(error) === Errno.EACCES) throw systemError(Errno.EACCES, `open ${path}`, 'Run it as root');
+    if (errnoOf(error) === Errno.ETIMEDOUT) throw error;
+  });
+  if (!device) return undefined;
+  if ((await host.zvolNameOf(device).catch(() => undefined)) === dataset) return device;
+  await device.close();
+  return undefined;
 }
 
-async function search(host: ZfsHost, dataset: string): Promise<string | undefined> {
-  for (const name of await readdir(host.deviceFolder)) {
-    const path = join(host.deviceFolder, name);
-    if (/^zd\d+$/.test(name) && (await isDeviceOf(host, path, dataset))) return path;
+async function search(host: ZfsHost, dataset: string): Promise<PinnedFile | undefined> {
+  for (const name of (await readdir(host.deviceFolder)).filter((each) => /^zd\d+$/.test(each))) {
+    const device = await holdIfDeviceOf(host, join(host.deviceFolder, name), dataset);
+    if (device !== undefined) return device;
   }
   return undefined;
 }
 
-export async function waitForDevice(host: ZfsHost, dataset: string): Promise<string> {
+/** Opens the device of a zvol, once there is one. udev may take its path away at any time after that. */
+export async function holdDevice(host: ZfsHost, dataset: string): Promise<PinnedFile> {
   const link = join(host.deviceFolder, 'zvol', dataset.replaceAll(' ', '+'));
   const giveUpAtMs = performance.now() + host.deviceTimeoutMs;
   for (let poll = 1; ; poll++) {
-    if (await isDeviceOf(host, link, dataset)) return link;
     const isLast = performance.now() > giveUpAtMs;
-    const found = isLast || poll % POLLS_PER_SEARCH === 0 ? await search(host, dataset) : undefined;
+    const maySearch = isLast || poll % POLLS_PER_SEARCH === 0;
+    const found = (await holdIfDeviceOf(host, link, dataset)) ?? (maySearch ? await search(host, dataset) : undefined);
     if (found !== undefined) return found;
     if (isLast) {
       const cause = `no device for the zvol ${dataset} appeared within ${host.deviceTimeoutMs / 1000} s`;

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { readBytes, writeBytes } from '#dist/gateway/device-io.js';
 import { deleteMember, resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/pools/alter.js';
+import { useAttachment } from '#dist/src/pools/attachment.js';
 import { createVolume } from '#dist/src/pools/build.js';
 import { changesSince } from '#dist/src/pools/history.js';
 import { listMembers } from '#dist/src/pools/members.js';
@@ -146,6 +147,30 @@ describe('LVM', { concurrency: 2 }, () => {
       assert.deepEqual(await changesSince(pool, { volume: 'a', snapshot: 'pool' }, 'theirs'), [
         { offset: 8 * MIB, length: 4 * MIB },
       ]);
+    });
+
+    await t.test('are read and put back to sleep by their identity, when their name passes to another', async () => {
+      const member = { volume: 'a', snapshot: 'moved' };
+      await run('lvcreate', ['--snapshot', '--name=moved', `${group}/a`]);
+      const expected = await contentsOf(pool, 'a');
+      const attachment = await pool.attach(member, { readOnly: true });
+      await run('lvrename', [group, 'moved', 'away']);
+      await writeBehindItsBack(0);
+      await run('lvcreate', ['--snapshot', '--name=moved', '-ay', '-K', `${group}/a`]);
+      assert.notEqual(await pool.identify(member), attachment.identity);
+      assert.equal(await pool.identify({ ...member, snapshot: 'away' }), attachment.identity);
+      assert.equal(await pool.identify({ volume: 'away' }), attachment.identity);
+      await useAttachment(attachment, async (device) => {
+        assertSameBytes(await readBytes(device, 0, device.sizeBytes), expected);
+      });
+      assert.deepEqual([await field('away', 'lv_active'), await field('moved', 'lv_active')], ['', 'active']);
+    });
+
+    await t.test('report all of a snapshot as changed once it is written to', async () => {
+      const changes = () => changesSince(pool, { volume: 'a', snapshot: 'moved' }, 'away');
+      assert.deepEqual(await changes(), [{ offset: 0, length: CHUNK }]);
+      await run('dd', ['if=/dev/urandom', `of=/dev/${group}/moved`, 'bs=64k', 'count=1', 'seek=5']);
+      assert.deepEqual(await changes(), [{ offset: 0, length: 8 * MIB }]);
     });
 
     await t.test('are not taken for zeroes where an external origin shows through', async () => {

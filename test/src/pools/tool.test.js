@@ -1,10 +1,14 @@
 import assert from 'node:assert/strict';
-import { test } from 'node:test';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, test } from 'node:test';
 import { Errno } from '#dist/native/errors.js';
+import { HostLocks } from '#dist/src/pools/host-locks.js';
 import { parseReport } from '#dist/src/pools/lvm/lvm-report.js';
 import { parseThinRanges } from '#dist/src/pools/lvm/thin-metadata.js';
 import { openPool } from '#dist/src/pools/open-pool.js';
-import { runTool, toolLines } from '#dist/src/pools/tool.js';
+import { runTool, Tools, toolLines } from '#dist/src/pools/tool.js';
+import { defer, scratchFolder } from '../../support/scratch.js';
 
 async function linesOf(...pipeline) {
   const lines = [];
@@ -73,8 +77,43 @@ test('thin metadata that is cut short or unknown is never taken for holes', asyn
   ];
   assert.deepEqual(await parseThinRanges([...delta, '</diff>'], 10), [{ offset: 20, length: 30 }]);
   await assert.rejects(parseThinRanges(delta, 10), /does not list/);
+  await assert.rejects(parseThinRanges(['<different begin="3" len="2"/>', '</diff>'], 10), /cannot understand/);
   await assert.rejects(
     parseThinRanges(['<device dev_id="1">', '<ref name="7"/>', '</device>'], 10),
     /cannot understand/,
   );
+});
+
+describe('patience', { concurrency: true }, () => {
+  const patienceMs = 3000;
+
+  test('tools that hang and ignore signals are given up on, and do not pile up', async (t) => {
+    const started = join(scratchFolder(t), 'started');
+    const pids = () => readFileSync(started, 'utf8').trim().split('\n').map(Number);
+    defer(t, () => pids().map((pid) => process.kill(pid, 'SIGKILL')));
+    const tools = new Tools('the stuck pool', { patienceMs });
+    const hang = () => tools.run('sh', '-c', 'trap "" TERM; echo $$ >>"$0"; exec sleep 600', started);
+    const stall = { errno: Errno.ETIMEDOUT, message: /cannot finish `sh`: the stuck pool does not answer/ };
+    await Promise.all(Array.from({ length: 40 }, () => assert.rejects(hang(), stall)));
+    assert.ok(pids().length <= 8);
+    assert.equal(await new Tools('another pool').run('echo', 'well'), 'well\n');
+  });
+
+  test('a pipeline that falls silent fails, and does not pass for complete', async () => {
+    const lines = new Tools('the silent pool', { patienceMs }).lines(['sh', '-c', 'echo a; exec sleep 600'], ['cat']);
+    assert.equal((await lines.next()).value, 'a');
+    await assert.rejects(lines.next(), { errno: Errno.ETIMEDOUT });
+  });
+
+  test('a tool whose child works in silence takes as long as it needs', async () => {
+    const work = 'for step in $(seq 14); do echo $step >/dev/null; sleep 0.5; done';
+    const tools = new Tools('the slow pool', { patienceMs });
+    assert.equal(await tools.run('sh', '-c', 'sh -c "$0"; echo done', work), 'done\n');
+  });
+
+  test('a lock that is never given back is named', async (t) => {
+    const locks = new HostLocks(join(scratchFolder(t), 'locks'), 200);
+    defer(t, await locks.take('key', 'exclusive'));
+    await assert.rejects(locks.take('key', 'shared', 'vg/a'), /still busy with vg\/a/);
+  });
 });

@@ -3,7 +3,8 @@ import assert from 'node:assert/strict';
 import { mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { BlockgateError } from '#dist/native/errors.js';
-import { THIS_HOST } from '#dist/src/pools/zfs/zfs-host.js';
+import { PinnedFile } from '#dist/src/pinned-file.js';
+import { thisHost } from '#dist/src/pools/zfs/zfs-host.js';
 
 export const RECORDED_ZPOOL = 'tank';
 
@@ -25,12 +26,13 @@ const commandText = (pipeline) => pipeline.map((command) => command.join(' ')).j
 /** The real host, which adds each command and its outcome to `calls`. */
 export function recordingHost(zpool, calls) {
   const { hide } = namer(zpool);
+  const real = thisHost(zpool);
   const record = (pipeline) => calls[calls.push({ command: hide(commandText(pipeline)), output: [] }) - 1];
   return {
-    ...THIS_HOST,
+    ...real,
     async run(...command) {
       const call = record([command]);
-      const output = await THIS_HOST.run(...command).catch((error) => {
+      const output = await real.run(...command).catch((error) => {
         call.failure = { errno: error.errno, message: hide(error.message) };
         throw error;
       });
@@ -39,7 +41,7 @@ export function recordingHost(zpool, calls) {
     },
     async *lines(...pipeline) {
       const call = record(pipeline);
-      for await (const line of THIS_HOST.lines(...pipeline)) {
+      for await (const line of real.lines(...pipeline)) {
         call.output.push(hide(line));
         yield line;
       }
@@ -70,11 +72,12 @@ export function replayingHost(calls, deviceFolder, device) {
     async *lines(...pipeline) {
       yield* play(pipeline);
     },
-    async zvolNameOf(link) {
+    zvolNameOf: async ({ path }) => relative(join(deviceFolder, 'zvol'), path).replaceAll('+', ' '),
+    hold(link) {
       mkdirSync(dirname(link), { recursive: true });
       rmSync(link, { force: true });
       symlinkSync(device, link);
-      return relative(join(deviceFolder, 'zvol'), link).replaceAll('+', ' ');
+      return PinnedFile.open(link);
     },
   };
 }

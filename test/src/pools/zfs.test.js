@@ -4,12 +4,14 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { realpath } from 'node:fs/promises';
 import { test } from 'node:test';
+import { readBytes } from '#dist/gateway/device-io.js';
 import { resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/pools/alter.js';
+import { useAttachment } from '#dist/src/pools/attachment.js';
 import { createVolume } from '#dist/src/pools/build.js';
 import { changesSince } from '#dist/src/pools/history.js';
 import { openPool } from '#dist/src/pools/open-pool.js';
 import { serve } from '../../support/gateway.js';
-import { attempt, run } from '../../support/run.js';
+import { attempt, eventually, run } from '../../support/run.js';
 import { defer, loopDevice, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 import { checkIncrementalBackup } from './backup.js';
 import { checkContract } from './contract.js';
@@ -105,13 +107,33 @@ test("a link to another zvol's device is not trusted", ZFS, async (t) => {
   const { zpool, pool } = await scratchZpool(t);
   await createVolume(pool, 'a', MIB, {});
   await createVolume(pool, 'b', 2 * MIB, {});
-  const [a, b] = await Promise.all(
-    ['a', 'b'].map(async (volume) => (await pool.attach({ volume }, { readOnly: true })).spec.path),
-  );
+  const [a, b] = ['a', 'b'].map((volume) => `/dev/zvol/${zpool}/${volume}`);
+  await eventually('the links', () => existsSync(a) && existsSync(b));
   await run('udevadm', ['settle']);
-  assert.equal(a, `/dev/zvol/${zpool}/a`);
   rmSync(a);
   symlinkSync(await realpath(b), a);
   defer(t, () => rmSync(a, { force: true }));
   assert.equal((await contentsOf(pool, 'a')).length, MIB);
+});
+
+test('an attachment stays with its zvol or snapshot when the name passes to another', ZFS, async (t) => {
+  const { zpool, pool } = await scratchZpool(t);
+  const members = [{ volume: 'vms/a' }, { volume: 'vms/a', snapshot: 's' }];
+  const make = async (seed) => {
+    await run('zfs', ['create', `${zpool}/vms`]);
+    await createVolume(pool, 'vms/a', MIB, {});
+    await fill(pool, 'vms/a', [[0, seededBytes(seed, MIB)]]);
+    await takeSnapshot(pool, members[1]);
+  };
+  await make('first');
+  const attachments = await Promise.all(members.map((member) => pool.attach(member, { readOnly: true })));
+  await run('zfs', ['rename', `${zpool}/vms`, `${zpool}/old`]);
+  assert.equal(await pool.identify(members[0]), undefined);
+  await make('second');
+  for (const [index, attachment] of attachments.entries()) {
+    assert.notEqual(await pool.identify(members[index]), attachment.identity);
+    assert.equal(await pool.identify({ ...members[index], volume: 'old/a' }), attachment.identity);
+    assertSameBytes(await useAttachment(attachment, (device) => readBytes(device, 0, MIB)), seededBytes('first', MIB));
+  }
+  assert.equal(await run('zfs', ['list', '-Hro', 'name', '-t', 'volume', zpool]), `${zpool}/old/a\n${zpool}/vms/a\n`);
 });
