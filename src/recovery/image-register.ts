@@ -1,6 +1,6 @@
 import { CephDecoder } from '../../gateway/devices/rebuilt/ceph-decoder.js';
 import { DIRECTORY_OBJECT, TRASH_OBJECT } from '../../gateway/devices/rebuilt/object-names.js';
-import type { ObjectStore } from '../../gateway/devices/rebuilt/object-store.js';
+import { type ObjectStore, unlessTimedOut } from '../../gateway/devices/rebuilt/object-store.js';
 import { log } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';
 
@@ -21,7 +21,7 @@ export async function readImageRegister(store: ObjectStore): Promise<ImageRegist
   const warn = (error: unknown) => log.warn(messageOf(error));
   for (const object of [DIRECTORY_OBJECT, TRASH_OBJECT]) {
     const isTrashed = object === TRASH_OBJECT;
-    for (const [key, value] of (await store.omap(object).catch(warn)) ?? []) {
+    for (const [key, value] of (await store.omap(object).catch(unlessTimedOut(warn))) ?? []) {
       if (!key.startsWith(ID_KEY)) continue;
       try {
         const decoder = new CephDecoder(value, `${key} in ${object}`);

@@ -8,7 +8,6 @@ import {
   readImageId,
 } from '../../gateway/devices/rebuilt/find-header.js';
 import { guessObjectBytes, guessSizeBytes } from '../../gateway/devices/rebuilt/guess-geometry.js';
-import { visitAll } from '../../gateway/devices/rebuilt/limiter.js';
 import {
   FORMAT_1_HEADER_SUFFIX,
   HEADER_PREFIX,
@@ -18,9 +17,10 @@ import {
   parseDataObjectName,
   parseFormat2Prefix,
 } from '../../gateway/devices/rebuilt/object-names.js';
-import type { ObjectStore } from '../../gateway/devices/rebuilt/object-store.js';
+import { type ObjectStore, unlessTimedOut } from '../../gateway/devices/rebuilt/object-store.js';
 import { unstriped } from '../../gateway/devices/rebuilt/rbd-header.js';
 import { Stores } from '../../gateway/devices/rebuilt/stores.js';
+import { visitAll } from '../../gateway/devices/rebuilt/visit-all.js';
 import { log } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';
 import { type ImageRegister, readImageRegister } from './image-register.js';
@@ -97,7 +97,7 @@ class Scan {
   }
 
   async #readNames(): Promise<void> {
-    const warn = (error: unknown) => log.warn(messageOf(error));
+    const warn = unlessTimedOut((error) => log.warn(messageOf(error)));
     await visitAll(this.traces.namesWithId, async (name) => {
       const id = await readImageId(this.store, name).catch(warn);
       if (id) this.#namesById.set(id, name);
@@ -122,7 +122,7 @@ class Scan {
     const { cloneIds, problems } = await this.#checkFiles(objects, numbers);
     const imageId = parseFormat2Prefix(prefix)?.imageId;
     const format1 = this.#format1ByPrefix.get(prefix);
-    const noteProblem = (error: unknown) => void problems.push(messageOf(error));
+    const noteProblem = unlessTimedOut((error) => void problems.push(messageOf(error)));
     const found =
       imageId === undefined ? format1 : await findHeaderByPrefix(this.stores, place, prefix).catch(noteProblem);
     const entry = imageId === undefined ? undefined : (await this.#registerOf(found?.place ?? place)).get(imageId);
@@ -163,7 +163,7 @@ class Scan {
     for (const object of numbers.map((number) => objects.nameOf(number))) {
       for (const copy of new Set(index.filesOf(object).map(({ name }) => name.copy))) {
         if (typeof copy === 'number') cloneIds.add(copy);
-        const problem = await index.choose(object, copy)?.then(({ remark }) => remark, messageOf);
+        const problem = await index.choose(object, copy)?.then(({ remark }) => remark, unlessTimedOut(messageOf));
         if (problem !== undefined) problems.push(problem);
       }
     }
@@ -172,7 +172,7 @@ class Scan {
 }
 
 async function mentionNamespaces(store: ObjectStore): Promise<void> {
-  const keys = [...((await store.omap(NAMESPACES_OBJECT).catch(() => undefined))?.keys() ?? [])];
+  const keys = [...((await store.omap(NAMESPACES_OBJECT).catch(unlessTimedOut(() => undefined)))?.keys() ?? [])];
   const names = keys.map((key) => key.replace(/^name_/, ''));
   if (names.length > 0) log.warn(`the pool has namespaces, which are scanned one by one: ${names.join(', ')}`);
 }

@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { access, appendFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
+import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { errnoOf, systemError } from '../../../native/errors.js';
 import type { Range } from '../../device.js';
 import { log } from '../../log.js';
@@ -9,6 +10,13 @@ import { clipRanges, mergeRanges } from '../../ranges.js';
 export interface Damage extends Range {
   object: string;
   error: string;
+}
+
+function onDisk(path: string, call: () => Promise<void>): Promise<void> {
+  const action = `write the damage map ${path}`;
+  return BlockingCalls.of(path).promptly(action, () =>
+    call().catch((error) => Promise.reject(systemError(errnoOf(error), action, 'Put it elsewhere with --damage-map'))),
+  );
 }
 
 /** The ranges that salvage replaced with zeroes: a file of JSON lines, made at the first, and only added to. */
@@ -22,9 +30,7 @@ export class DamageMap {
   ) {}
 
   static async open(path: string, source: string): Promise<DamageMap> {
-    await access(dirname(path), constants.W_OK).catch((error) => {
-      throw systemError(errnoOf(error), `write the damage map ${path}`, 'Put it elsewhere with --damage-map');
-    });
+    await onDisk(path, () => access(dirname(path), constants.W_OK));
     return new DamageMap(path, source);
   }
 
@@ -40,9 +46,7 @@ export class DamageMap {
     if (clipRanges(recorded, offset, length)[0]?.length === length) return;
     const line = `${JSON.stringify({ offset, length, object, error, source: this.source })}\n`;
     const flag = constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT | constants.O_DSYNC;
-    await appendFile(this.path, line, { flag }).catch((failure) => {
-      throw systemError(errnoOf(failure), `write the damage map ${this.path}`);
-    });
+    await onDisk(this.path, () => appendFile(this.path, line, { flag }));
     if (recorded.length === 0) log.warn(`${error}. Zeroes take its place: see ${this.path}`);
     this.#recordedByObject.set(object, mergeRanges([...recorded, { offset, length }]));
   }

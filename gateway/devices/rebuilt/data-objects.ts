@@ -1,6 +1,6 @@
-import { visitAll } from './limiter.js';
 import { dataObjectName, parseDataObjectName } from './object-names.js';
-import type { ObjectFacts, ObjectStore } from './object-store.js';
+import { type ObjectFacts, type ObjectStore, unlessTimedOut } from './object-store.js';
+import { visitAll } from './visit-all.js';
 
 /** Up to this many objects are asked for one by one, whatever the size of the pool. */
 const FEW_OBJECTS = 4096;
@@ -45,10 +45,14 @@ export class DataObjects {
     await visitAll(numbers, (number) =>
       this.store.stat(this.nameOf(number)).then(
         (facts) => facts && found.push([number, facts]),
-        () => found.push([number, undefined]),
+        this.#tolerating(() => found.push([number, undefined])),
       ),
     );
     return new Map(found.sort(([a], [b]) => a - b));
+  }
+
+  #tolerating<Result>(onDamage: () => Result): (error: unknown) => Result {
+    return this.store.toleratesTimeouts ? onDamage : unlessTimedOut(onDamage);
   }
 
   /** Undefined if the store has more than `mostNames` objects. */
@@ -69,13 +73,18 @@ export class DataObjects {
   #recentListing(mostNames: number): Promise<number[] | undefined> {
     const startedAtMs = performance.now();
     if (this.#listing !== undefined && startedAtMs < this.#listing.expiresAtMs) return this.#listing.numbers;
-    const listing = { numbers: this.#list(mostNames).catch(() => undefined), expiresAtMs: Infinity };
+    const listing = { numbers: this.#list(mostNames).catch(this.#tolerating(() => undefined)), expiresAtMs: Infinity };
     this.#listing = listing;
     const canChange = this.store.place.kind === 'cluster' && this.store.snapshotId === undefined;
-    listing.numbers.then((numbers) => {
-      const nowMs = performance.now();
-      if (numbers && canChange) listing.expiresAtMs = nowMs + (nowMs - startedAtMs) * LISTING_LIFETIMES;
-    });
+    listing.numbers.then(
+      (numbers) => {
+        const nowMs = performance.now();
+        if (numbers && canChange) listing.expiresAtMs = nowMs + (nowMs - startedAtMs) * LISTING_LIFETIMES;
+      },
+      () => {
+        listing.expiresAtMs = 0;
+      },
+    );
     return listing.numbers;
   }
 }

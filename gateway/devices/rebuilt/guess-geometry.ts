@@ -1,11 +1,12 @@
 /** The size and layout of an image that has lost its header, from what its objects give away. */
-import { alignUp, MIB, PAGE_BYTES } from '../../../native/memory.js';
+import { alignUp, MIB } from '../../../native/memory.js';
 import { MAX_DEVICE_BYTES } from '../../device.js';
 import { DECLARATION_BYTES, declaredSize } from '../../layout/declared-size.js';
 import { offsetOf, type Striping } from '../../layout/striping.js';
 import type { Census, DataObjects } from './data-objects.js';
 import { mappedObjectCount } from './object-map.js';
 import { type ObjectStore, readStart } from './object-store.js';
+import { MIN_OBJECT_BYTES } from './rbd-header.js';
 
 const DEFAULT_OBJECT_BYTES = 4 * MIB;
 
@@ -20,7 +21,8 @@ export function guessObjectBytes(census: Census, fallbackBytes = DEFAULT_OBJECT_
   const largest = [...census.values()].reduce((most, facts) => Math.max(most, facts?.sizeBytes ?? 0), 1);
   const bytes = 2 ** Math.ceil(Math.log2(largest));
   const looksFull = [...census].some(([number, facts]) => facts?.sizeBytes === bytes && census.has(number + 1));
-  if (bytes >= fallbackBytes || (looksFull && bytes >= PAGE_BYTES)) return { bytes, evidence: 'the largest object' };
+  if (bytes >= fallbackBytes || (looksFull && bytes >= MIN_OBJECT_BYTES))
+    return { bytes, evidence: 'the largest object' };
   return { bytes: fallbackBytes, evidence: 'the usual size, as no object is full' };
 }
 

@@ -33,8 +33,8 @@ export interface ImageLayer {
   striping: Striping;
   sizeBytes: number;
   isSizeGuessed: boolean;
-  /** For a snapshot in a cluster. Once it is deleted, RADOS answers with holes or newer data, not with errors. */
-  isDeleted?: (() => Promise<boolean>) | undefined;
+  /** What it was described from: its header and the snapshot in that, or else the objects that it had. */
+  basis: { found: FoundHeader; snapshot: RbdSnapshot | undefined } | { census: Census };
   parent?: { address: ImageAddress; overlapBytes: number } | undefined;
 }
 
@@ -118,7 +118,6 @@ async function layerFromHeader(
   const snapshot = address.snapshot === undefined ? undefined : findSnapshot(header, address, address.snapshot);
   const { sizeBytes, parent } = snapshot ?? header;
   const striping = stripingFrom(hints, hints.objectBytes ?? header.striping.objectBytes, header.striping);
-  const lacksSnapshot = (now?: FoundHeader) => !now?.header.snapshots.some(({ id }) => id === snapshot?.id);
   const recorded = { ...header.striping, sizeBytes };
   if (Object.entries(recorded).some(([key, value]) => (hints[key as keyof GeometryHints] ?? value) !== value)) {
     log.warn(
@@ -130,7 +129,7 @@ async function layerFromHeader(
     striping,
     sizeBytes: hints.sizeBytes ?? sizeBytes,
     isSizeGuessed: false,
-    isDeleted: snapshot && place.kind === 'cluster' ? () => found.reread().then(lacksSnapshot, () => false) : undefined,
+    basis: { found, snapshot },
     parent: parent && {
       address: {
         place: placeOfPool(place, parent.link.poolId, parent.link.namespace),
@@ -189,7 +188,7 @@ async function layerFromObjects(
   const unchecked =
     snapshotId === undefined || child ? '' : ` Nothing confirms that ${snapshotId} is one of its snapshots.`;
   log.warn(`${label} has no header.${guessed}${unchecked} If it was a clone, it needs its --parent`);
-  return { objects, striping, sizeBytes, isSizeGuessed };
+  return { objects, striping, sizeBytes, isSizeGuessed, basis: { census } };
 }
 
 export async function openLayer(

@@ -19,6 +19,7 @@ export interface ObjectSpec {
 /** One RADOS object. */
 class ObjectDevice extends BaseDevice {
   sizeBytes = 0;
+  #version: string | undefined;
 
   constructor(
     private readonly name: string,
@@ -29,8 +30,10 @@ class ObjectDevice extends BaseDevice {
   }
 
   read(offset: number, length: number, address: Address, done: Completion): void {
-    const reading = this.store.read(this.name, offset, length, address).then((readBytes) => {
+    const reading = this.store.read(this.name, offset, length, address).then(async (readBytes) => {
       if (readBytes === undefined) throw new BlockgateError(Errno.EIO, `${this.name} has been removed`);
+      // Once its snapshot is deleted, a newer copy may answer.
+      if (this.store.snapshotId !== undefined) await this.refresh();
       // It was cut short after it was opened, which to the image means zeroes.
       libc.memset(address + readBytes, 0, length - readBytes);
     });
@@ -40,6 +43,9 @@ class ObjectDevice extends BaseDevice {
   override async refresh(): Promise<void> {
     const facts = await this.store.stat(this.name);
     if (facts === undefined) throw new BlockgateError(Errno.ENOENT, `there is no object ${this.name}`);
+    this.#version ??= facts.version;
+    if (this.store.snapshotId !== undefined && facts.version !== this.#version)
+      throw new BlockgateError(Errno.EIO, `the snapshot of ${this.name} has been deleted`);
     this.sizeBytes = facts.sizeBytes;
   }
 

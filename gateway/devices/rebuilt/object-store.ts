@@ -1,6 +1,6 @@
 /** Where objects come from: a cluster, or a folder of files. */
 import { withBlock } from '../../../native/arena.js';
-import { BlockgateError, Errno } from '../../../native/errors.js';
+import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import { MIB } from '../../../native/memory.js';
 import type { Place } from './address.js';
@@ -21,13 +21,23 @@ export interface ObjectStore {
   /** A pool is given by name. */
   readonly place: Place;
   readonly snapshotId: number | undefined;
+  /** Set for a cluster that is being salvaged: a timeout is then the loss of one object, and the work goes on. */
+  readonly toleratesTimeouts: boolean;
   /** Resolves to the bytes read, which are fewer where the object ends. */
   read(name: string, offset: number, length: number, address: Address): Promise<number | undefined>;
   stat(name: string): Promise<ObjectFacts | undefined>;
-  /** Empty if the object has none, or does not exist. */
-  omap(name: string): Promise<Map<string, Buffer>>;
+  /** Empty if the object has none, or does not exist. It may leave out the keys that lack `keyPrefix`. */
+  omap(name: string, keyPrefix?: string): Promise<Map<string, Buffer>>;
   /** In batches, the name of every object of the head or of any snapshot. */
   names(): AsyncIterable<string[]>;
+}
+
+/** For `catch`, in work that goes on after damage: sitting out a timeout for each object would never end. */
+export function unlessTimedOut<Result>(onDamage: (error: unknown) => Result): (error: unknown) => Result {
+  return (error) => {
+    if (errnoOf(error) === Errno.ETIMEDOUT) throw error;
+    return onDamage(error);
+  };
 }
 
 export function readStart(store: ObjectStore, name: string, length: number): Promise<Buffer | undefined> {

@@ -1,5 +1,6 @@
 import { Cleanup } from '../../cleanup.js';
 import type { BlockDevice } from '../../device.js';
+import type { OpenContext } from '../open-context.js';
 import { formatAddress, type ImageAddress } from './address.js';
 import { DamageMap } from './damage-map.js';
 import { type ChainHints, openImage } from './image-chain.js';
@@ -15,12 +16,15 @@ export interface RebuiltSpec {
 }
 
 /** Opens an image from its objects, without librbd. It never writes, watches or locks. */
-export function openRebuilt({ address, hints, damageMapPath }: RebuiltSpec): Promise<BlockDevice> {
+export function openRebuilt(
+  { address, hints, damageMapPath }: RebuiltSpec,
+  context: OpenContext = {},
+): Promise<BlockDevice> {
   return Cleanup.onFailure(async (cleanup) => {
     const damageMap =
       damageMapPath === undefined ? undefined : await DamageMap.open(damageMapPath, formatAddress(address));
     const stores = new Stores(damageMap !== undefined);
     cleanup.add(() => stores.close());
-    return new RebuiltDevice(await openImage(stores, address, hints), stores, damageMap);
+    return RebuiltDevice.open(await openImage(stores, address, hints), stores, context, damageMap);
   });
 }

@@ -7,13 +7,14 @@ import type { Striping } from '../../layout/striping.js';
 import { CephDecoder } from './ceph-decoder.js';
 import { isFormat1Prefix, parseFormat2Prefix } from './object-names.js';
 
-const MIN_OBJECT_BYTES = 2 ** 12;
+export const MIN_OBJECT_BYTES = 2 ** 12;
 export const MAX_OBJECT_BYTES = 2 ** 25;
 const FORMAT_1_BANNER = '<<< Rados Block Device Image >>>\n';
 const STRIPING_FEATURE = 0x2;
 const DATA_POOL_FEATURE = 0x80;
 const SNAPSHOT_KEY = 'snapshot_';
 const NO_POOL = -1;
+const TRASH_NAMESPACE = 2;
 
 export interface ParentLink {
   poolId: number;
@@ -33,6 +34,8 @@ export interface ImageState {
 export interface RbdSnapshot extends ImageState {
   id: number;
   name: string;
+  /** Set once it is deleted and no clone needs it. Its data then goes before its record does. */
+  isDoomed?: true;
 }
 
 export interface RbdHeader extends ImageState {
@@ -122,12 +125,13 @@ function decodeSnapshot(bytes: Buffer, headLink: ParentLink | undefined, subject
     return { ...snapshot, parent: parentOf(own?.link, own?.overlapBytes) };
   }
   body.take(1 + 8); // protection and flags
-  body.struct(); // whether it is a user's, a group's or in the trash
-  body.take(8 + 4); // its time and the count of its clones
+  const isTrashed = body.struct().body.u32() === TRASH_NAMESPACE;
+  body.take(8); // its time
+  const isDoomed = body.u32() === 0 && isTrashed;
   const overlapBytes = body.optional(() => body.u64());
   if (overlapBytes && headLink === undefined)
     throw new CorruptionError(subject, 'it overlaps a parent that is not named');
-  return { ...snapshot, parent: parentOf(headLink, overlapBytes) };
+  return { ...snapshot, ...(isDoomed && { isDoomed }), parent: parentOf(headLink, overlapBytes) };
 }
 
 export function decodeFormat2Header(omap: ReadonlyMap<string, Buffer>, subject: string): RbdHeader {

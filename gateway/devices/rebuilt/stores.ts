@@ -3,7 +3,6 @@ import type { CephClient } from '../rbd/ceph-client.js';
 import type { Place } from './address.js';
 import { FolderIndex } from './folder/folder-index.js';
 import { FolderStore } from './folder/folder-store.js';
-import { Limiter } from './limiter.js';
 import type { ObjectStore } from './object-store.js';
 import { connectWithTimeout, RadosStore } from './rados-store.js';
 
@@ -17,7 +16,6 @@ function once<Value>(known: Map<string, Value>, key: unknown, make: () => Value)
 /** Opens the stores that one image and its parents need, each once, and closes them together. */
 export class Stores {
   readonly #cleanup = new Cleanup();
-  readonly #limiter = new Limiter();
   readonly #stores = new Map<string, Promise<ObjectStore>>();
   readonly #clients = new Map<string, Promise<CephClient>>();
   readonly #folders = new Map<string, Promise<FolderIndex>>();
@@ -32,12 +30,15 @@ export class Stores {
 
   open(place: Place, snapshotId?: number): Promise<ObjectStore> {
     return once(this.#stores, [place, snapshotId], async () => {
-      if (place.kind === 'folder') return new FolderStore(await this.folder(place.path), snapshotId, this.#limiter);
+      if (place.kind === 'folder') return new FolderStore(await this.folder(place.path), snapshotId);
       const client = await once(this.#clients, place.ceph, async () =>
         this.#keep(await connectWithTimeout(place.ceph)),
       );
-      const pool = this.#keep(await client.openPool(place.pool, place.namespace));
-      return new RadosStore(pool, place, snapshotId, this.#limiter, this.isSalvaging);
+      return Cleanup.onFailure(async (cleanup) => {
+        const pool = await client.openPool(place.pool, place.namespace);
+        cleanup.add(() => pool.close());
+        return this.#keep(new RadosStore(pool, place, snapshotId, this.isSalvaging));
+      });
     });
   }
 

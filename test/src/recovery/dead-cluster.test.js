@@ -54,7 +54,7 @@ test('a cluster that fails and then dies', { ...needsCeph(), ...needsRoot() }, a
     const impatient = { env: { ...env, CEPH_ARGS: '--rados_osd_op_timeout=5' } };
     const map = join(scratchFolder(t), 'map');
     const [stderr] = await Promise.all([
-      assertFails(['vol', 'download', 'rados:rbd/cut-off', '-'], /i\/o error/, impatient),
+      assertFails(['vol', 'download', 'rados:rbd/cut-off', '-'], /timed out/, impatient),
       assertDownloads('rados:rbd/cut-off', Buffer.alloc(8 * MIB), ['--damage-map', map], impatient),
     ]);
     assert.match(stderr, /timed out.*--salvage/);

@@ -11,7 +11,7 @@ import { ceph, exportImage, rbd, uniqueName } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
 import { needsCeph } from '../../support/needs.js';
 import { assertDownloads, assertFails, changeImage, imageInfo, objectName } from '../../support/recovery.js';
-import { blockgate, eventually, run } from '../../support/run.js';
+import { blockgate, run } from '../../support/run.js';
 import { defer, GIB, KIB, MIB, scratchFolder } from '../../support/scratch.js';
 
 const STRIPED = ['--object-size=256K', '--stripe-unit=16K', '--stripe-count=3'];
@@ -218,7 +218,7 @@ test('images rebuilt from a cluster', needsCeph(), async (suite) => {
     await withDevice(await resolveDisk(`${source}@s`, { ceph: {} }), { readOnly: true }, async (device) => {
       await readBytes(device, 0, KIB);
       await rbd(['snap', 'rm', `${image}@s`]);
-      await eventually('a read to fail', () => readBytes(device, 0, KIB).then(() => false, Boolean));
+      await assert.rejects(readBytes(device, 0, KIB), /EIO/);
       await assert.rejects(device.dataRanges(0, MIB), /has been deleted/);
     });
   });

@@ -1,10 +1,12 @@
 import type { Dirent } from 'node:fs';
-import { readdir, realpath, stat } from 'node:fs/promises';
+import { opendir, realpath, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type BlockgateError, errnoOf, systemError } from '../../../../native/errors.js';
 import { log } from '../../../log.js';
 import { FORMAT_1_HEADER_SUFFIX } from '../object-names.js';
+import { unlessTimedOut } from '../object-store.js';
 import { type CopyKind, parseObjectFileName, resemblesData } from './file-names.js';
+import { FolderCalls } from './folder-calls.js';
 import { ObjectFile } from './object-file.js';
 import { type Choice, chooseReplica } from './replicas.js';
 
@@ -20,7 +22,11 @@ export class FolderIndex {
   readonly #visited = new Set<string>();
   readonly #misnamed: string[] = [];
 
-  private constructor(readonly path: string) {}
+  readonly #calls: FolderCalls;
+
+  private constructor(readonly path: string) {
+    this.#calls = new FolderCalls(path);
+  }
 
   static async build(path: string, mayBePartial: boolean): Promise<FolderIndex> {
     const index = new FolderIndex(path);
@@ -35,28 +41,35 @@ export class FolderIndex {
   }
 
   async #walk(folder: string): Promise<void> {
-    let entries: Dirent[];
-    try {
+    const entries: Dirent[] = [];
+    const list = async (noteProgress: () => void) => {
       // Links to folders are followed, since that is how the disks of several OSDs are brought together.
       const real = await realpath(folder);
       if (this.#visited.has(real)) return;
       this.#visited.add(real);
-      entries = await readdir(folder, { withFileTypes: true });
-    } catch (error) {
-      this.listingFailure ??= systemError(errnoOf(error), `list ${folder}`, 'Check the path and its permissions');
-      return;
-    }
+      for await (const entry of await opendir(folder, { bufferSize: 1024 })) {
+        entries.push(entry);
+        noteProgress();
+      }
+    };
+    await this.#calls.ask(`list ${folder}`, list).catch(
+      unlessTimedOut((error) => {
+        this.listingFailure ??= systemError(errnoOf(error), `list ${folder}`, 'Check the path and its permissions');
+      }),
+    );
     entries.sort((a, b) => (a.name < b.name ? -1 : 1));
     for (const entry of entries) await this.#visit(entry, join(folder, entry.name));
   }
 
   async #visit(entry: Dirent, path: string): Promise<void> {
-    const target = entry.isSymbolicLink() ? await stat(path).catch(() => undefined) : entry;
+    const target = entry.isSymbolicLink()
+      ? await this.#calls.ask(`examine ${path}`, () => stat(path).catch(() => undefined))
+      : entry;
     const isFolder = target?.isDirectory() === true;
     const name = parseObjectFileName(entry.name);
     const isUsersFolder = isFolder && entry.name.endsWith(FORMAT_1_HEADER_SUFFIX);
     if (name !== undefined && !isUsersFolder) {
-      this.#files.set(name.object, [...this.filesOf(name.object), new ObjectFile(path, name, isFolder)]);
+      this.#files.set(name.object, [...this.filesOf(name.object), new ObjectFile(path, name, isFolder, this.#calls)]);
     } else if (isFolder) {
       if (!SKIPPED_FOLDERS.includes(entry.name)) await this.#walk(path);
     } else if (target === undefined) {
@@ -68,6 +81,10 @@ export class FolderIndex {
 
   get objectNames(): string[] {
     return [...this.#files.keys()];
+  }
+
+  filesWithPrefix(prefix: string): ObjectFile[] {
+    return [...this.#files].flatMap(([object, files]) => (object.startsWith(`${prefix}.`) ? files : []));
   }
 
   filesOf(object: string): readonly ObjectFile[] {

@@ -2,7 +2,6 @@ import { BlockgateError, Errno } from '../../../../native/errors.js';
 import type { Address } from '../../../../native/ffi.js';
 import { log } from '../../../log.js';
 import type { FolderPlace } from '../address.js';
-import type { Limiter } from '../limiter.js';
 import { parseDataObjectName } from '../object-names.js';
 import { type ObjectFacts, type ObjectStore, OmapBuilder } from '../object-store.js';
 import type { FolderIndex } from './folder-index.js';
@@ -13,43 +12,38 @@ import type { Choice } from './replicas.js';
 export class FolderStore implements ObjectStore {
   readonly place: FolderPlace;
   readonly snapshotId: number | undefined;
+  readonly toleratesTimeouts = false;
   readonly #index: FolderIndex;
-  readonly #limiter: Limiter;
   #hasWarnedOfGuessing = false;
 
-  constructor(index: FolderIndex, snapshotId: number | undefined, limiter: Limiter) {
+  constructor(index: FolderIndex, snapshotId: number | undefined) {
     this.place = { kind: 'folder', path: index.path };
     this.snapshotId = snapshotId;
     this.#index = index;
-    this.#limiter = limiter;
   }
 
-  read(name: string, offset: number, length: number, address: Address): Promise<number | undefined> {
-    return this.#limiter.run(async () => {
-      const replica = await this.#find(name);
-      if (replica === undefined) return undefined;
-      const heldBytes = Math.max(0, Math.min(length, replica.sizeBytes - offset));
-      await replica.file.read(offset, heldBytes, address);
-      return heldBytes;
-    });
+  async read(name: string, offset: number, length: number, address: Address): Promise<number | undefined> {
+    const replica = await this.#find(name);
+    if (replica === undefined) return undefined;
+    const heldBytes = Math.max(0, Math.min(length, replica.sizeBytes - offset));
+    await replica.file.read(offset, heldBytes, address);
+    return heldBytes;
   }
 
   async stat(name: string): Promise<ObjectFacts | undefined> {
-    const replica = await this.#limiter.run(() => this.#find(name));
+    const replica = await this.#find(name);
     if (replica === undefined) return undefined;
     const { sizeBytes, info, changedMs, file } = replica;
     return { sizeBytes, version: info ? `${info.epoch}'${info.change}` : String(changedMs), path: file.dataPath };
   }
 
   /** Each pool has its own directory and trash, so those of all pools in the folder are joined. */
-  omap(name: string): Promise<Map<string, Buffer>> {
-    return this.#limiter.run(async () => {
-      const omap = new OmapBuilder(name);
-      for (const pool of new Set(this.#index.filesOf(name).map((file) => file.name.pool))) {
-        await (await this.#index.choose(name, 'head', pool))?.file.addOmapTo(omap);
-      }
-      return omap.entries;
-    });
+  async omap(name: string): Promise<Map<string, Buffer>> {
+    const omap = new OmapBuilder(name);
+    for (const pool of new Set(this.#index.filesOf(name).map((file) => file.name.pool))) {
+      await (await this.#index.choose(name, 'head', pool))?.file.addOmapTo(omap);
+    }
+    return omap.entries;
   }
 
   async *names(): AsyncGenerator<string[]> {
@@ -83,6 +77,8 @@ export class FolderStore implements ObjectStore {
   async #snapSetOf(name: string): Promise<SnapSet | undefined> {
     const holder = await (this.#index.choose(name, 'head') ?? this.#index.choose(name, 'snapdir'));
     const bytes = await holder?.file.attribute(SNAP_SET_ATTRIBUTE);
+    // What was read, or found missing, counts only if the file is still the same.
+    await holder?.file.stat();
     return bytes && decodeSnapSet(bytes, `the SnapSet of ${name}`);
   }
 

@@ -1,5 +1,5 @@
 /** Chooses among the files that several OSDs hold of one object. */
-import { BlockgateError, Errno, messageOf } from '../../../../native/errors.js';
+import { BlockgateError, Errno, errnoOf, messageOf } from '../../../../native/errors.js';
 import { CorruptionError } from '../../../layout/on-disk.js';
 import { MAX_OBJECT_BYTES } from '../rbd-header.js';
 import { decodeObjectInfo, INFO_ATTRIBUTE, type ObjectInfo } from './object-attributes.js';
@@ -50,6 +50,8 @@ export async function chooseReplica(files: readonly ObjectFile[]): Promise<Choic
       const comparedBytes = files.length === 1 ? 0 : Math.min(replica.sizeBytes, 2 * MAX_OBJECT_BYTES);
       readable.push({ ...replica, digest: comparedBytes === 0 ? '' : await file.digest(comparedBytes) });
     } catch (error) {
+      // On a stalled disk, each of the other objects would take as long.
+      if (errnoOf(error) === Errno.ETIMEDOUT) throw error;
       failures.push({ error, info });
     }
   }
