@@ -46,25 +46,81 @@ const BUGS = {
   'block status forgets dirty data': ['gateway/devices/cached-device.js', '...unsaved,', '', STALE_READ],
 };
 
-for (const [bug, [file, right, wrong, symptom]] of Object.entries(BUGS)) {
-  test(`the simulation notices if ${bug}`, async (t) => {
-    const copy = scratchFolder(t);
-    for (const part of [
-      'package.json',
-      'dist/native',
-      'dist/cache',
-      'dist/gateway',
-      'test/simulation',
-      'test/support',
-    ]) {
-      cpSync(join(ROOT, part), join(copy, part), { recursive: true });
-    }
-    symlinkSync(join(ROOT, 'node_modules'), join(copy, 'node_modules'));
-    const code = readFileSync(join(copy, 'dist', file), 'utf8');
-    assert.notEqual(code.replace(right, wrong), code, `${file} has changed: plant the bug anew`);
-    writeFileSync(join(copy, 'dist', file), code.replace(right, wrong));
-    const { stderr } = await attempt(process.execPath, [join(copy, 'test/simulation/run-episodes.js'), 0, 60, 1000]);
-    assert.match(stderr, /simulate\(\d+, /);
-    assert.match(stderr, symptom);
-  });
+const LATE_CHANGE = /no change lands once the lock is gone/;
+const LATE_READ = /nothing is served once a successor has the lock/;
+const [LEASE, LOCK] = ['gateway/devices/lease.js', 'gateway/devices/rbd/exclusive-lock.js'];
+
+const FAILOVER_BUGS = {
+  'timed write-back passes no lease': [
+    'gateway/devices/leased-device.js',
+    'this.#whenAllowed(done, () => this.inner.writeVector(offset, vector, done))',
+    'this.inner.writeVector(offset, vector, done)',
+    LATE_CHANGE,
+  ],
+  'a late confirmation lets changes through': [LEASE, 'waiter.isChange && errno === 0', 'false', LATE_CHANGE],
+  'a lease goes by the monotonic clock alone': [
+    LEASE,
+    'Math.abs(clock.wallMs - this.#askedAtWallMs)',
+    '0',
+    /no change lands once|nothing is served once/,
+  ],
+  'a slow cluster starves changes': [LEASE, '2 * this.#changeTermMs', 'this.#changeTermMs', /a gateway writes again/],
+  'cache hits pass no gate': [
+    'gateway/devices/rbd/rbd-gate.js',
+    'isPinned ? lease.isValid() : !lease.isLost',
+    'true',
+    LATE_READ,
+  ],
+  'a fence lasts an hour': [LOCK, '365 * 86_400', '3600', LATE_CHANGE],
+  'a takeover does not wait out the lease': [LOCK, "'anyone' ? LEASE_MS :", "'anyone' ? 0 :", LATE_READ],
+  'a takeover waits with the lock free': [
+    LOCK,
+    /(await lock.sleep\(waitMs\);)([\s\S]*?return false;)/,
+    '$2 $1',
+    /nothing is served once|is the only one to get the image/,
+  ],
+  'a standby does not give way to a takeover': [
+    LOCK,
+    'GIVE_WAY_MS = 2000',
+    'GIVE_WAY_MS = -20',
+    /is the only one to get the image|nothing is served once/,
+  ],
+  'a standby leaves no time for a restart': [
+    'src/serve/succession.js',
+    "'lapsed-only' :",
+    "'lapsed' :",
+    /gets its image back/,
+  ],
+};
+
+async function runPlanted(t, [file, right, wrong], script, args) {
+  const copy = scratchFolder(t);
+  const parts = [
+    'package.json',
+    'dist/native',
+    'dist/cache',
+    'dist/gateway',
+    'dist/src/serve',
+    'test/simulation',
+    'test/support',
+  ];
+  for (const part of parts) cpSync(join(ROOT, part), join(copy, part), { recursive: true });
+  symlinkSync(join(ROOT, 'node_modules'), join(copy, 'node_modules'));
+  const code = readFileSync(join(copy, 'dist', file), 'utf8');
+  assert.notEqual(code.replace(right, wrong), code, `${file} has changed: plant the bug anew`);
+  writeFileSync(join(copy, 'dist', file), code.replace(right, wrong));
+  return (await attempt(process.execPath, [join(copy, 'test/simulation', script), ...args])).stderr;
+}
+
+for (const [bugs, script, args, replay] of [
+  [BUGS, 'run-episodes.js', [0, 60, 1000], /simulate\(\d+, /],
+  [FAILOVER_BUGS, 'failover/run-episodes.js', [0, 60], /simulateFailover\(\d+, /],
+]) {
+  for (const [name, bug] of Object.entries(bugs)) {
+    test(`the simulation notices if ${name}`, async (t) => {
+      const report = await runPlanted(t, bug, script, args);
+      assert.match(report, replay);
+      assert.match(report, bug[3]);
+    });
+  }
 }

@@ -1,0 +1,21 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { fileURLToPath } from 'node:url';
+import { run } from '../../support/run.js';
+
+// In a process of its own, since it hears of failures as unhandled rejections.
+const episodes = async (firstSeed, count) =>
+  JSON.parse(
+    await run(process.execPath, [fileURLToPath(new URL('run-episodes.js', import.meta.url)), firstSeed, count]),
+  );
+
+test('gateways that share an image keep the promises through pauses, clock jumps, kills and takeovers', async () => {
+  const { incidents, tenures, flushes } = await episodes(0, 12);
+  assert.ok(tenures > incidents / 2 && flushes > incidents, 'the image changed hands, and was written to');
+});
+
+test('a seed replays its episode exactly', async () => {
+  const [first, again, other] = await Promise.all([episodes(100, 1), episodes(100, 1), episodes(104, 1)]);
+  assert.deepEqual(first, again);
+  assert.notDeepEqual(first, other);
+});
