@@ -96,6 +96,9 @@ export class WorkerService {
     });
   }
 
+  /** Shows that the thread is not stuck. */
+  ping(): void {}
+
   /** Unlike `terminate`, this cannot strike inside a native call, where koffi would abort the process. */
   async exit(): Promise<void> {
     // A call that was given up on still uses handles, which the main thread frees once this one has ended.

@@ -1,3 +1,4 @@
+import { hasBusyThreads } from '../../native/blocking-calls.js';
 import { hasOffThreadCalls } from '../../native/ffi.js';
 import { libc } from '../../native/libc.js';
 import { finishStandardError } from '../log/standard-error.js';
@@ -8,6 +9,6 @@ const hasFileCalls = () => process.getActiveResourcesInfo().some((kind) => /^(FS
 export async function exit(code: number): Promise<never> {
   await finishStandardError();
   // Node would wait for its thread pool, in which a call to stalled storage never returns.
-  if (code !== 0 || hasOffThreadCalls() || hasFileCalls()) libc.exitNow(code);
+  if (code !== 0 || hasBusyThreads() || hasOffThreadCalls() || hasFileCalls()) libc.exitNow(code);
   process.exit(0);
 }

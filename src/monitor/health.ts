@@ -3,6 +3,7 @@
 import { X509Certificate } from 'node:crypto';
 import { logTrouble } from '../log/standard-error.js';
 import type { Finding, HealthStatus } from '../pools/health.js';
+import type { OpenVolume } from '../serve/open-volume.js';
 import { describeStall } from '../serve/volume-watch.js';
 import { formatSize } from '../units.js';
 import type { ExportReport, GatewayReport } from './report.js';
@@ -49,6 +50,11 @@ export function gatewayFindings({ exports, clients, maxConnections, isStopping }
   if (clients.length >= maxConnections)
     findings.push({ status: 'warn', reason: `all ${maxConnections} connections are taken` });
   return findings;
+}
+
+export function displacementFinding({ label }: OpenVolume): Finding {
+  const reason = `${label} has been renamed, removed or replaced, and its earlier clients still have the old volume`;
+  return { status: 'warn', reason: `${reason}. Have them reconnect` };
 }
 
 export function logFindings(): Finding[] {

@@ -1,6 +1,13 @@
 import type { Finding } from '../pools/health.js';
 import type { Gateway } from '../serve/gateway.js';
-import { expiryFindings, gatewayFindings, logFindings, type Verdict, verdictOf } from './health.js';
+import {
+  displacementFinding,
+  expiryFindings,
+  gatewayFindings,
+  logFindings,
+  type Verdict,
+  verdictOf,
+} from './health.js';
 import { PoolProbes } from './pool-probes.js';
 import { type GatewayReport, reportOn } from './report.js';
 import { UsageLedger } from './usage-ledger.js';
@@ -27,13 +34,15 @@ export class Monitor {
 
   /** Resolves within seconds, even if the storage hangs. */
   async status(): Promise<GatewayStatus> {
-    const storage = await this.#probes.findings(this.gateway.config.exports);
+    const { config, volumes } = this.gateway;
+    const [storage] = await Promise.all([this.#probes.findings(config.exports), volumes.checkNames()]);
     const report = reportOn(this.gateway, this.#ledger);
     const expiry = expiryFindings(this.gateway.credentials?.ownCertificate);
     return {
       ...report,
       health: verdictOf([
         ...gatewayFindings(report),
+        ...volumes.displaced.map(displacementFinding),
         ...storage,
         ...expiry,
         ...logFindings(),

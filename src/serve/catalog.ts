@@ -2,6 +2,7 @@ import type { CacheMode } from '../../gateway/devices/thread-cache.js';
 import { log } from '../../gateway/log.js';
 import { MAX_STRING_BYTES } from '../../gateway/nbd/protocol.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
+import { asPoolMember } from '../pools/folder-pool.js';
 import { findMember, listMembers } from '../pools/members.js';
 import { type DiskSource, formatSource } from '../source.js';
 import type { ExportConfig } from './gateway-config.js';
@@ -58,8 +59,9 @@ export class Catalog {
     }
   }
 
-  /** The export that serves `source` under `name`, with the settings of `config`. */
-  exportOf(config: ExportConfig, name: string, source: DiskSource): Export {
+  /** The export that serves a disk under `name`, with the settings of `config`. */
+  exportOf(config: ExportConfig, name: string, named: DiskSource): Export {
+    const source = isPool(config) && named.kind === 'volume' ? asPoolMember(named) : named;
     const { direct, cacheMode, hasOverlay, ifLocked } = config;
     const label = formatSource(source);
     // A read-only name for a volume that is also written shares its device, and so sees what its cache holds.

@@ -15,14 +15,13 @@ import type { GatewayConfig, ListenAddress, TlsConfig } from './gateway-config.j
 import { checkListeners, Listeners } from './listeners.js';
 import { Lobby } from './lobby.js';
 import { NbdClient, type ServerView } from './nbd-client.js';
+import { SlowStop } from './slow-stop.js';
 import { VolumeWatch } from './volume-watch.js';
 import { Volumes } from './volumes.js';
 
 /** So many may shake hands beyond the connections that are free, if only to be told that the gateway is full. */
 const SPARE_HANDSHAKES = 256;
 const HANDSHAKES_DESCRIPTOR_SHARE = 1 / 4;
-/** When a stop first says what it waits for, and how often after that. */
-const STOP_NOTICE_MS = { first: 3000, later: 30_000 };
 const CERTIFICATE_FILES = ['server-cert.pem', 'server-key.pem', 'ca-cert.pem', 'ca-crl.pem'];
 
 /** GnuTLS reads its files on this thread, so another finds out first whether their disk answers. */
@@ -57,12 +56,13 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   /** Reloads and stopping take turns. */
   #changes: Promise<unknown> = Promise.resolve();
   #stopped: Promise<void> | undefined;
-  #stopNotice: NodeJS.Timeout | undefined;
+  #slowStop: SlowStop | undefined;
 
   /** Resolves once every single-volume export is open and every listener listens. */
   static async start(config: GatewayConfig): Promise<Gateway> {
     const gateway = new Gateway(config);
     await gateway.reload(config).catch(async (error) => {
+      gateway.#slowStop = new SlowStop(gateway.watch, 'unused');
       await gateway.stop().catch(() => {});
       throw error;
     });
@@ -126,6 +126,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     // Not awaited: a stalled volume that is on its way out must not hold up the next reload.
     void this.#closeVolumesOutside(catalog, previous);
     for (const plan of reopened) this.volumes.keepOpen(plan).catch((error) => log.error(messageOf(error)));
+    if (previous.configs.length > 0) await this.volumes.reopen();
   }
 
   /** Opens what is new, and makes sure that new pools exist. */
@@ -172,16 +173,13 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     }
   }
 
-  /** Answers the requests begun, flushes, and gives up all locks. Rejects if a volume could not be flushed. */
+  /** Answers the requests begun, flushes, and gives up all locks. Rejects if a volume could not be flushed, or stalls. */
   stop(): Promise<void> {
-    // After a failed start nobody has asked for the stop, and the error should stand alone.
-    this.expectStop(STOP_NOTICE_MS.later);
-    this.#stopped ??= this.#changes
-      .then(() => this.#shutDown())
-      .finally(() => {
-        clearTimeout(this.#stopNotice);
-        this.watch.stop();
-      });
+    const { overdue } = this.expectStop();
+    this.#stopped ??= Promise.race([this.#changes.then(() => this.#shutDown()), overdue]).finally(() => {
+      this.#slowStop?.end();
+      this.watch.stop();
+    });
     return this.#stopped;
   }
 
@@ -199,20 +197,12 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   }
 
   get isStopping(): boolean {
-    return this.#stopNotice !== undefined;
+    return this.#slowStop !== undefined;
   }
 
   /** Call it before steps that precede `stop`, such as unmounting. From now on the log says what is waited for. */
-  expectStop(firstNoticeMs = STOP_NOTICE_MS.first): void {
-    if (this.isStopping) return;
-    this.watch.sample();
-    const volumes = this.watch.watched;
-    const explain = () => {
-      const waits =
-        this.watch.describeWaits(volumes).join('; and for ') || 'a worker, or a volume being opened or closed';
-      log.warn(`the stop is waiting for ${waits}. Another SIGTERM ends it at once, and loses what was not flushed`);
-      this.#stopNotice = setTimeout(explain, STOP_NOTICE_MS.later).unref();
-    };
-    this.#stopNotice = setTimeout(explain, firstNoticeMs).unref();
+  expectStop(): SlowStop {
+    this.#slowStop ??= new SlowStop(this.watch, 'served');
+    return this.#slowStop;
   }
 }

@@ -32,6 +32,7 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   identity: string | undefined;
   users = 0;
   isClosing = false;
+  isClosed = false;
   isLost = false;
   readonly #cleanup = new Cleanup();
 
@@ -118,6 +119,8 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
       this.emit('closing');
       if (this.users > 0) await Promise.race([once(this, 'idle'), once(this, 'lost')]);
     }
-    await this.#cleanup.run();
+    await this.#cleanup.run().finally(() => {
+      this.isClosed = true;
+    });
   }
 }

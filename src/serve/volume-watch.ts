@@ -1,10 +1,8 @@
 /** Tells the operator what goes wrong on the data path. It reads shared memory, so a stuck worker cannot hide. */
-import { CacheCounter } from '../../cache/contracts.js';
 import type { FailureBox } from '../../gateway/failure-box.js';
 import { log } from '../../gateway/log.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
 import { warnOfPartialSector } from '../raw-warnings.js';
-import { formatSize } from '../units.js';
 import type { OpenVolume } from './open-volume.js';
 
 const SAMPLE_MS = 250;
@@ -12,7 +10,6 @@ const SAMPLE_MS = 250;
 const STALLED_MS = 5000;
 /** An export's failures get a line at most this often, and so do its refusals. */
 const FAILURE_LINE_MS = 5000;
-const NO_VOLUME = 0;
 
 export interface Stall {
   /** Those that a stuck worker has not read yet are not among them. */
@@ -32,7 +29,7 @@ export function describeStall({ requests, seconds, isWorkerStuck }: Stall): stri
 export class VolumeWatch {
   /** By export name. */
   stalls = new Map<string, Stall>();
-  /** Those that are open, and those on their way out that still have users. */
+  /** Those that are open, and those on their way out. */
   readonly #watched = new Set<OpenVolume>();
   readonly #checkedSizes = new WeakMap<OpenVolume, number>();
   readonly #pingedAtMs = new WeakMap<WorkerHandle, number>();
@@ -47,11 +44,10 @@ export class VolumeWatch {
 
   sample(): void {
     const nowMs = performance.now();
-    const open = new Set(this.volumes.open);
-    for (const volume of open) this.#watched.add(volume);
+    for (const volume of this.volumes.open) this.#watched.add(volume);
     const stalls = new Map<string, Stall>();
     for (const volume of this.#watched) {
-      const isOver = volume.worker.hasEnded || (!open.has(volume) && volume.users === 0);
+      const isOver = volume.worker.hasEnded || (volume.isClosed && volume.users === 0);
       if (volume.stats.size > 0) this.#checkSize(volume);
       this.#logFailures(volume, nowMs, isOver);
       if (isOver) this.#watched.delete(volume);
@@ -90,7 +86,7 @@ export class VolumeWatch {
     if (pingedAtMs !== undefined) return nowMs - pingedAtMs;
     this.#pingedAtMs.set(worker, nowMs);
     const forget = () => this.#pingedAtMs.delete(worker);
-    worker.rpc.call('setLimits', NO_VOLUME, '', {}).then(forget, forget);
+    worker.rpc.call('ping').then(forget, forget);
     return 0;
   }
 
@@ -119,23 +115,6 @@ export class VolumeWatch {
       report(failures, 'error', name, 'failed');
       report(refusals, 'warn', name, 'refused');
     }
-  }
-
-  /** What keeps the closing `volumes` from being closed, as far as that shows from here. */
-  describeWaits(volumes: OpenVolume[]): string[] {
-    const unfinished = volumes.filter(({ worker }) => !worker.hasEnded && worker.volumeCount > 0);
-    const stalled = unfinished.flatMap(({ label, stats, plan }) => {
-      const stall = [plan.exportName, ...stats.keys()].map((name) => this.stalls.get(name)).find(Boolean);
-      return stall === undefined ? [] : `${label}, where ${describeStall(stall)}`;
-    });
-    const busy = unfinished.flatMap(({ label, users, cacheCounters }) => {
-      const dirtyBytes = cacheCounters[CacheCounter.DIRTY_BYTES] ?? 0;
-      if (dirtyBytes > 0) return `${label} to take ${formatSize(dirtyBytes)} of cached writes`;
-      return users > 0 ? `the clients of ${label} to finish` : [];
-    });
-    if (stalled.length > 0) return stalled;
-    if (busy.length > 0 || unfinished.length === 0) return busy;
-    return [`${unfinished.map(({ label }) => label).join(' or ')} to be flushed and closed`];
   }
 
   stop(): void {

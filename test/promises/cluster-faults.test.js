@@ -2,12 +2,14 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { ceph, createImage, privateCluster } from '../support/ceph.js';
+import { ceph, createImage, privateCluster, rbd } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { exercise } from '../support/model.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { needsCeph } from '../support/needs.js';
-import { eventually } from '../support/run.js';
+import { textOf } from '../support/pages.js';
+import { imageSaying } from '../support/rbd-fixtures.js';
+import { attemptBlockgate, blockgate, eventually } from '../support/run.js';
 import { MIB, scratchFile } from '../support/scratch.js';
 import { StampedLoad } from '../support/stamped-load.js';
 
@@ -52,18 +54,33 @@ test('a cluster in trouble', needsCeph(), async (t) => {
     }),
   );
 
-  await t.test('writes wait while the pool is full, and all land once there is room', (t) =>
-    underLoad(t, 'writeback', async (useOtherExport) => {
+  async function readAndFree(source) {
+    assert.equal(textOf(await blockgate(['vol', 'download', `${source}@s`, '-'], { env, encoding: 'buffer' })), 'kept');
+    const { stderr } = await attemptBlockgate(['vol', 'create', `${source}-new`, '1M'], { env });
+    assert.match(stderr, /the pool is full/);
+    await blockgate(['snap', 'delete', `${source}@s`, '--yes'], { env });
+    await blockgate(['vol', 'wipe', source, '--yes'], { env });
+    await blockgate(['vol', 'delete', source, '--yes'], { env });
+  }
+
+  await t.test('a full pool can be read and freed, and the writes that wait all land once there is room', async (t) => {
+    const spare = await imageSaying(t, 'kept', { env });
+    await rbd(['snap', 'create', `${spare}@s`], { env });
+    await underLoad(t, 'writeback', async (useOtherExport) => {
       await ceph(['osd', 'pool', 'set-quota', 'rbd', 'max_bytes', '4096'], { env });
       await eventually(
         'the pool to be full',
         async () => /full/.test(await ceph(['osd', 'pool', 'ls', 'detail'], { env })),
         120_000,
       );
-      await useOtherExport();
-      await ceph(['osd', 'pool', 'set-quota', 'rbd', 'max_bytes', '0'], { env });
-    }),
-  );
+      try {
+        await useOtherExport();
+        await readAndFree(`rbd:${spare}`);
+      } finally {
+        await ceph(['osd', 'pool', 'set-quota', 'rbd', 'max_bytes', '0'], { env });
+      }
+    });
+  });
 
   assert.doesNotMatch(await ceph(['osd', 'blocklist', 'ls'], { env }), /127\.0\.0\.1/);
 });

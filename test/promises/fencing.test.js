@@ -8,13 +8,10 @@ import { killUnderLoad } from '../support/kills.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { Wire } from '../support/nbd-wire.js';
 import { needsCeph } from '../support/needs.js';
+import { page, textAt } from '../support/pages.js';
+import { anotherHost, lockOwner } from '../support/rbd-fixtures.js';
 import { attemptBlockgate, eventually } from '../support/run.js';
 import { scratchFolder } from '../support/scratch.js';
-
-const page = (text) => Buffer.from(text.padEnd(4096));
-const textAt = async (client, offset) => String(await client.read(offset, 4096)).trim();
-const anotherHost = (t) => ({ env: { BLOCKGATE_STATE_DIR: scratchFolder(t) } });
-const lockOwner = async (image) => JSON.parse(await rbd(['lock', 'ls', '--format=json', image]))[0];
 
 async function refusal(image, args = [], options = {}) {
   const { status, stderr } = await attemptBlockgate(

@@ -47,7 +47,10 @@ async function openHead(client: CephClient, target: RbdTarget, mode: OpenMode): 
     : pool.charge(isWatched ? rbd.openById : rbd.openByIdReadOnly, pool.handle, ids.imageId, out, null));
   if (result < 0) await pool.close();
   if (result === -Errno.ENOENT) throw absence(target);
-  cephResult(result, `open ${formatRbdName(target)}`);
+  cephResult(result, `open ${formatRbdName(target)}`, {
+    [Errno.ENOSYS]:
+      'It has a feature that this librbd lacks, or its metadata asks for a plugin such as the persistent write log, which Blockgate refuses anyway: see rbd_plugins in `rbd config image ls`',
+  });
   return new RbdImage(out[0], pool, target, isWatched);
 }
 
