@@ -1,12 +1,6 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { withDeadline } from '../../gateway/deadline.js';
-import {
-  CEPH_OPEN_TIMEOUT_MS,
-  CephClient,
-  type CephOptions,
-  clusterStalled,
-} from '../../gateway/devices/rbd/ceph-client.js';
+import { CephClient, type CephOptions } from '../../gateway/devices/rbd/ceph-client.js';
 import { librados } from '../../native/librados.js';
 import { librbd } from '../../native/librbd.js';
 import { exists } from '../paths.js';
@@ -57,8 +51,7 @@ export async function checkCeph(ceph: CephOptions): Promise<Check[]> {
   const cluster = await attempt('Ceph cluster', 'error', async () => {
     const client = await CephClient.share(ceph);
     const detail = `reached ${client.clusterId} as ${client.userName}`;
-    const listing = rbdPoolNames(client).finally(() => client.close());
-    poolNames = await withDeadline(listing, CEPH_OPEN_TIMEOUT_MS, () => clusterStalled('list the pools'));
+    poolNames = await rbdPoolNames(client).finally(() => client.close());
     return detail;
   });
   if (cluster.status !== 'ok') return [libraries, cluster];

@@ -1,6 +1,6 @@
 /** Connections to a Ceph cluster. */
 import { BlockingCalls } from '../../../native/blocking-calls.js';
-import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
+import { Errno, errnoOf } from '../../../native/errors.js';
 import { type Address, type Out, offThread, stringAt, stringIn, viewOf } from '../../../native/ffi.js';
 import { declareResource } from '../../../native/leftovers.js';
 import { libc } from '../../../native/libc.js';
@@ -10,12 +10,6 @@ import { CephPool } from './ceph-pool.js';
 
 export { type CephOptions, cephResult } from './ceph-context.js';
 export type { CephPool };
-
-export const CEPH_OPEN_TIMEOUT_MS = 15_000;
-
-export function clusterStalled(action: string): BlockgateError {
-  return new BlockgateError(Errno.ETIMEDOUT, `cannot ${action}: the cluster does not answer`, 'Check `ceph status`');
-}
 
 type MonitorCommand = { prefix: string } & Record<string, unknown>;
 
