@@ -40,15 +40,16 @@ class Gateway {
     this.trial.count('orderly exits');
   }
 
+  /** Resolves to whether the gateway has accepted these exports. */
+  async tryReload(exports) {
+    const outcome = await this.running.reload({ ...this.settings, exports });
+    this.trial.note(`${this.label}, with ${Object.keys(exports).length} exports: ${outcome}`);
+    return outcome === 'reloaded';
+  }
+
   /** A reload may fail while the cluster is stalled, so it is tried until it holds. */
   async reload(exports) {
-    const { trial, running, settings, label } = this;
-    async function reloads() {
-      const outcome = await running.reload({ ...settings, exports });
-      trial.note(`${label}, with ${Object.keys(exports).length} exports: ${outcome}`);
-      return outcome === 'reloaded';
-    }
-    await trial.until(`${label} to reload`, reloads, 1000);
+    await this.trial.until(`${this.label} to reload`, () => this.tryReload(exports), 1000);
   }
 }
 

@@ -98,6 +98,13 @@ export class Site {
     await this.connect(this.gateway);
   }
 
+  /** Like `reload`, but resolves to false if the gateway refuses the image. */
+  async tryReload() {
+    const isAccepted = await this.gateway.tryReload(this.#exports);
+    if (isAccepted) await this.connect(this.gateway);
+    return isAccepted;
+  }
+
   /** Resolves to IMAGE@SNAPSHOT. */
   snapshot(name) {
     return this.world.images.snapshot(this.image, this.writer.answered, name);

@@ -49,6 +49,28 @@ async function growTo(site, sizeBytes) {
   await writer.confine(sizeBytes);
 }
 
+/** Ceph prepares a migration only while nobody watches, so the writer leaves. `goOn` must bring it back. */
+async function migrate(site, view, goOn) {
+  const { world, image } = site;
+  await inPlainSight(site, { ...view, keys: UNWATCHED }, async () => {
+    await site.withoutWatchers(async () => {
+      await site.withdraw();
+      await world.images.prepareMigration(image);
+    });
+    await goOn();
+  });
+  await requireReadable(world, image.name);
+  await requireReadable(world, fullName(site, image.snapshots.at(-1)));
+}
+
+async function finishMigration(site) {
+  const { world, image, random } = site;
+  const [from, snapshot] = image.snapshots.slice(-2);
+  const name = fullName(site, snapshot);
+  await download(world, name, { key: random.pick(KEYS), from });
+  await withReaders(world, { name, random, mayBeRefused: true }, () => world.images.finishMigration(image));
+}
+
 export const IMAGE_ACTIONS = {
   async 'take a snapshot'(site) {
     await requireReadable(site.world, await site.snapshot());
@@ -131,21 +153,27 @@ export const IMAGE_ACTIONS = {
     await site.reload();
   },
 
-  /** Ceph starts a migration only while nobody watches. All the rest of it happens under load. */
+  /** Its snapshots are all taken in mid-migration, and may be refused. The image itself must be served. */
   async 'migrate an image'(site) {
     const { world, image, random } = site;
-    await inPlainSight(site, { ...anyView(site), keys: UNWATCHED }, async () => {
-      await site.withoutWatchers(async () => {
-        await site.withdraw();
-        await world.images.prepareMigration(image);
-      });
+    for (const snapshot of image.snapshots) await world.images.removeSnapshot(image, snapshot);
+    await migrate(site, { name: image.name }, async () => {
       await site.reload();
-      const from = random.pick(image.snapshots);
-      const name = await site.snapshot();
-      await world.trial.until('an increment', () => download(world, name, { key: random.pick(KEYS), from }));
-      await withReaders(world, { name: image.name, random }, () => world.images.finishMigration(image));
+      await withReaders(world, { name: image.name, random }, async () => {
+        await site.keepSnapshots();
+        await finishMigration(site);
+      });
     });
-    await requireReadable(world, image.name);
+  },
+
+  /** librbd copies each object once for every snapshot, and lets readers see the stages. So all may be refused. */
+  async 'migrate an image that has snapshots'(site) {
+    const { world, image, random } = site;
+    await migrate(site, anyView(site), async () => {
+      const isServed = await site.tryReload();
+      await withReaders(world, { name: image.name, random, mayBeRefused: true }, () => finishMigration(site));
+      if (!isServed) await site.reload();
+    });
   },
 
   async 'clone a snapshot and flatten the clone'(site) {

@@ -54,10 +54,11 @@ export async function requireGone(world, name, key) {
 }
 
 /** Runs `work` under the eyes of clients who opened the name before, and who read all of it afterwards. */
-export async function withReaders(world, { name, keys = KEYS, random }, work) {
+export async function withReaders(world, { name, keys = KEYS, random, mayBeRefused = false }, work) {
   const { trial } = world;
-  const opening = keys.flatMap((key) => DOOR_KINDS.map((doorKind) => insistOnReader(world, name, key, doorKind)));
-  const readers = await Promise.all(opening);
+  const open = mayBeRefused ? openReader : insistOnReader;
+  const opening = keys.flatMap((key) => DOOR_KINDS.map((doorKind) => open(world, name, key, doorKind)));
+  const readers = (await Promise.all(opening)).filter(Boolean);
   let isDone = false;
   const reading = readers.map((reader) =>
     trial.start('a witness', async () => {
