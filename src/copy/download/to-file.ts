@@ -180,6 +180,8 @@ export class FileDownload {
         });
       } catch (error) {
         await checkpointing;
+        // Writes to a removed file fail, and there is then nothing to resume.
+        if (errnoOf(error) !== Errno.ETIMEDOUT) await partial.confirmName();
         await checkpoint();
         const remedy = `${formatSize(position)} are in ${this.#partialPath}: go on with --resume`;
         throw error instanceof BlockgateError ? new BlockgateError(error.errno, error.message, remedy) : error;
