@@ -60,10 +60,15 @@ function handlersFor(tree: Tree, kernelCache: LibfuseCache): Handlers {
   const read = async (handle: number, target: Buffer, offset: number) => {
     const { file, pages } = opened(handle);
     const answered = Promise.resolve().then(() =>
-      file.request(Operation.READ, target.length, async () => {
-        const length = await file.lengthInside(offset, target.length);
-        return length === 0 ? 0 : (await readBytes(file.device, offset, length)).copy(target);
-      }),
+      file.request(
+        Operation.READ,
+        target.length,
+        async () => {
+          const length = await file.lengthInside(offset, target.length);
+          return length === 0 ? 0 : (await readBytes(file.device, offset, length)).copy(target);
+        },
+        offset,
+      ),
     );
     // The package does not tell which reads fill the kernel's cache. Any of whole pages may.
     if (offset % SYSTEM_PAGE_BYTES === 0 && target.length % SYSTEM_PAGE_BYTES === 0) {
@@ -73,13 +78,18 @@ function handlersFor(tree: Tree, kernelCache: LibfuseCache): Handlers {
   };
   const write = async (handle: number, source: Buffer, offset: number) => {
     const { file, flags } = opened(handle);
-    return file.request(Operation.WRITE, source.length, async () => {
-      const length = await file.lengthInside(offset, source.length);
-      if (length === 0) throw systemError(Errno.ENOSPC, 'write beyond the end');
-      await writeBytes(file.device, offset, source.subarray(0, length));
-      if (flags & constants.O_DSYNC) await file.flush();
-      return length;
-    });
+    return file.request(
+      Operation.WRITE,
+      source.length,
+      async () => {
+        const length = await file.lengthInside(offset, source.length);
+        if (length === 0) throw systemError(Errno.ENOSPC, 'write beyond the end');
+        await writeBytes(file.device, offset, source.subarray(0, length));
+        if (flags & constants.O_DSYNC) await file.flush();
+        return length;
+      },
+      offset,
+    );
   };
   return {
     getattr: (path, reply) => answer(reply, async () => statusOf(await tree.stat(split(path)))),

@@ -26,7 +26,8 @@ async function poolWithOneGroupApart(env) {
     ),
   );
   await Promise.all([1, 2].map((id) => command(`osd crush reweight osd.${id} 0.0001`)));
-  await command('osd pool create apart 32 --size=1 --yes-i-really-mean-it');
+  await command('osd pool create apart 32');
+  await command('osd pool set apart size 1 --yes-i-really-mean-it');
   const id = await make('good');
   const needed = [
     ...POOL_OBJECTS,
