@@ -26,6 +26,8 @@ export interface CallPolicy {
   limit?: number;
   /** What to do when the subject does not answer. */
   remedy?: string;
+  /** Its tasks take their threads through another gate, so they are not counted twice. */
+  isOuter?: boolean;
 }
 
 export interface Patience<Result> {
@@ -46,6 +48,7 @@ const busyGates = new Map<string, BlockingCalls>();
 export class BlockingCalls {
   readonly #limit: number;
   readonly #remedy: string;
+  readonly #threadsPerCall: number;
   readonly #running = new Set<Call>();
   readonly #queued = new Set<Call>();
   readonly #questions = new Map<string, { asking: Promise<unknown>; next?: Promise<unknown> }>();
@@ -59,10 +62,11 @@ export class BlockingCalls {
   /** `subject` completes the sentence "... does not answer". */
   constructor(
     readonly subject: string,
-    { limit = DEFAULT_LIMIT, remedy = 'Check the disk or the server behind it, and `dmesg`' }: CallPolicy = {},
+    { isOuter, limit = DEFAULT_LIMIT, remedy = 'Check the disk or the server behind it, and `dmesg`' }: CallPolicy = {},
   ) {
     this.#limit = limit;
     this.#remedy = remedy;
+    this.#threadsPerCall = isOuter ? 0 : 1;
   }
 
   /** A native call that waits for as long as it takes, as I/O does. */
@@ -170,7 +174,7 @@ export class BlockingCalls {
 
   #admit<Result>(task: () => Promise<Result>, resolve: (result: Result) => void, reject: (error: unknown) => void) {
     const finish = () => {
-      Atomics.sub(busyThreads, 0, 1);
+      Atomics.sub(busyThreads, 0, this.#threadsPerCall);
       this.#running.delete(call);
       this.#changed();
     };
@@ -186,7 +190,8 @@ export class BlockingCalls {
   /** Once half of the pool is busy, each subject gets one thread, so that it takes many stalled ones to fill it. */
   get #hasRoom(): boolean {
     const count = this.#running.size;
-    return count === 0 || (count < this.#limit && Atomics.load(busyThreads, 0) < Math.max(POOL_THREADS / 2, 3));
+    const isCrowded = this.#threadsPerCall > 0 && Atomics.load(busyThreads, 0) >= Math.max(POOL_THREADS / 2, 3);
+    return count < (isCrowded ? 1 : this.#limit);
   }
 
   #changed(): void {
@@ -194,7 +199,7 @@ export class BlockingCalls {
       if (!this.#hasRoom) break;
       this.#queued.delete(call);
       this.#running.add(call);
-      Atomics.add(busyThreads, 0, 1);
+      Atomics.add(busyThreads, 0, this.#threadsPerCall);
       call.start();
     }
     if (this.#running.size + this.#questions.size > 0) {

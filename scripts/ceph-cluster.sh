@@ -145,6 +145,8 @@ mon_osd_reporter_subtree_level = osd
 # An OSD may fail any number of times, and catches up at full speed.
 osd_max_markdown_count = 1000000
 osd_recovery_sleep_hdd = 0
+# On Ceph 16 a lone OSD that outsleeps its read lease stays laggy for good. With no rival, it can have a long one.
+osd_pool_default_read_lease_ratio = $(($3 == 1 ? 100 : 0)).8
 # One copy of everything is all that one OSD can hold, and no cause for a warning here.
 mon_allow_pool_size_one = true
 mon_warn_on_pool_no_redundancy = false

@@ -10,11 +10,11 @@ export function displaced(pool: PoolRef, member: Member): BlockgateError {
 
 /** Ties a member to what its name means now, unless it is tied already. */
 export async function identified<Named extends Member>(pool: Pool, member: Named): Promise<Named & Member> {
-  return { ...member, identity: member.identity ?? (await pool.identify?.(member)) };
+  return { ...member, identity: member.identity ?? (await pool.identify(member)) };
 }
 
 /** Throws if `member` has an identity, and its name no longer stands for that. */
 export async function confirmIdentity(pool: Pool, member: Member): Promise<void> {
-  if (member.identity !== undefined && (await pool.identify?.(member)) !== member.identity)
+  if (member.identity !== undefined && (await pool.identify(member)) !== member.identity)
     throw displaced(pool.ref, member);
 }

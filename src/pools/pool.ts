@@ -93,7 +93,7 @@ export interface Pool {
    * What the name means now: a text that no other volume or snapshot has, and that survives a rename. Undefined if
    * there is none. A gateway asks at every new connection.
    */
-  identify?(member: Member): Promise<string | undefined>;
+  identify(member: Member): Promise<string | undefined>;
   volumes(): Promise<VolumeInfo[]>;
   info(member: Member): Promise<VolumeInfo>;
   /** Oldest first. */

@@ -1,13 +1,15 @@
+import { withDeadline } from '../../gateway/deadline.js';
 import { log } from '../../gateway/log.js';
 import type { WorkerHandle, WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { formatSource } from '../source.js';
 import type { VolumePlan } from './catalog.js';
-import { NameCheck } from './name-check.js';
+import { nameCheck } from './name-check.js';
 import { OpenVolume } from './open-volume.js';
 import { isTaken, Succession, TAKEOVER_WINDOW_MS } from './succession.js';
 
 const RETRY_MS = 1000;
+const NAME_CHECK_PATIENCE_MS = 2000;
 
 /** A volume that is wanted, whether or not it is open at the moment. */
 interface Slot {
@@ -16,7 +18,7 @@ interface Slot {
   volume?: OpenVolume | undefined;
   /** What its name used to mean. Each serves the users that it had, and no new ones. */
   displaced: Set<OpenVolume>;
-  nameCheck?: NameCheck | undefined;
+  checkName?: (() => Promise<void>) | undefined;
   /** Why it is not open, if that was tried. */
   failure?: { errno: number; reason: string } | undefined;
   isKeptOpen: boolean;
@@ -114,19 +116,20 @@ export class Volumes {
     return volume;
   }
 
-  /** Finds the open volumes whose names have come to mean something else. It takes seconds at most. */
+  /** Finds the open volumes whose names have come to mean something else. It does not wait for slow storage. */
   async checkNames(): Promise<void> {
-    await Promise.all([...this.#slots.values()].map((slot) => this.#checkName(slot)));
+    const checks = Promise.allSettled([...this.#slots.values()].map((slot) => this.#checkName(slot)));
+    await withDeadline(checks, NAME_CHECK_PATIENCE_MS, () => new Error('no answer yet')).catch(() => {});
   }
 
   async #checkName(slot: Slot | undefined): Promise<void> {
     if (slot?.plan.source.kind !== 'volume' || (slot.volume === undefined && slot.displaced.size === 0)) return;
-    slot.nameCheck ??= new NameCheck(slot.plan.source, () => {
+    slot.checkName ??= nameCheck(slot.plan.source, () => {
       // The answer says nothing about a volume that was opened after the question.
       const { volume } = slot;
       return (identity) => slot.volume === volume && this.#followName(slot, identity);
     });
-    await slot.nameCheck.run();
+    await slot.checkName();
   }
 
   #followName(slot: Slot, identity: string | undefined): void {
@@ -155,7 +158,7 @@ export class Volumes {
   async reopen(): Promise<void> {
     const kept = [...this.#slots.values()].filter(({ isKeptOpen, plan }) => isKeptOpen && !this.isStandingBy(plan));
     await this.checkNames();
-    for (const slot of kept) if (slot.isKeptOpen && slot.opening === undefined) void this.#retry(slot);
+    for (const slot of kept) if (slot.isKeptOpen) void this.#retry(slot);
   }
 
   #whenIdle(slot: Slot, volume: OpenVolume): void {

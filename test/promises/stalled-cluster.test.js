@@ -70,8 +70,8 @@ test('a stalled cluster', needsCeph(), async (t) => {
     await cluster.freezeOsd(1, t);
     const failing = assertGivesUp(`vol info rbd:apart/${sick}`, sick);
     const listing = blockgate(['vol', 'list', 'rbd:apart/', '--json'], { env });
-    // Far fewer threads than clients.
-    const gateway = await serve(t, ['rbd:apart/'], { env: { ...env, UV_THREADPOOL_SIZE: '16' } });
+    // Fewer threads than clients.
+    const gateway = await serve(t, ['rbd:apart/'], { env: { ...env, UV_THREADPOOL_SIZE: '32' } });
     const crowd = Array.from({ length: 40 }, () =>
       assert.rejects(NbdClient.open(t, gateway.socket, { name: sick }), /does not answer/),
     );

@@ -6,6 +6,7 @@ import { ROOT, run } from '../support/run.js';
 
 const OPERATIONS = Number(process.env.SOAK_OPERATIONS ?? 10_000_000);
 const [EPISODES_PER_PROCESS, OPERATIONS_PER_EPISODE] = [200, 5000];
+const FAILOVER_EPISODES = 300;
 
 test('the simulation, at length', async (t) => {
   const firstSeed = Number(process.env.SOAK_SEED ?? randomInt(2 ** 30));
@@ -19,4 +20,12 @@ test('the simulation, at length', async (t) => {
   }
   assert.ok(totals.powerCuts > 0 && totals.hangUps > 0);
   t.diagnostic(`seeds ${firstSeed} to ${seed - 1}: ${JSON.stringify(totals)}`);
+});
+
+test('the simulation of failover, at length', async (t) => {
+  const firstSeed = Number(process.env.SOAK_SEED ?? randomInt(2 ** 30));
+  const args = [join(ROOT, 'test/simulation/failover/run-episodes.js'), firstSeed, FAILOVER_EPISODES];
+  const totals = JSON.parse(await run(process.execPath, args, { timeout: 3_600_000 }));
+  assert.ok(totals.tenures > FAILOVER_EPISODES);
+  t.diagnostic(`seeds from ${firstSeed}: ${JSON.stringify(totals)}`);
 });

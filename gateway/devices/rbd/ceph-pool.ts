@@ -23,7 +23,8 @@ export interface ClassCall {
 /** An I/O context: one namespace of one pool. */
 export class CephPool {
   readonly id: number;
-  readonly #calls = new BlockingCalls('Ceph', { limit: Infinity, remedy: OSD_REMEDY });
+  readonly #calls = new BlockingCalls('Ceph', { isOuter: true, limit: Infinity, remedy: OSD_REMEDY });
+  readonly #borrowers = new Set<Promise<unknown>>();
   readonly #undeclare: () => void;
 
   constructor(
@@ -46,8 +47,12 @@ export class CephPool {
   /** As `BlockingCalls.promptly`. The task makes its calls through `charge`, and closing waits for it. */
   readonly promptly = this.#calls.promptly.bind(this.#calls);
 
-  /** The same, for as long as it takes. */
-  readonly during = this.#calls.run.bind(this.#calls);
+  /** Keeps the handle open while `task` runs, without keeping whoever closes the pool waiting. */
+  during<Result>(task: () => Promise<Result>): Promise<Result> {
+    const running = task().finally(() => this.#borrowers.delete(running));
+    this.#borrowers.add(running);
+    return running;
+  }
 
   ask<Args extends unknown[]>(action: string, call: NativeFunction<Args, number>, ...args: Args): Promise<number> {
     return this.promptly(action, () => this.charge(call, ...args));
@@ -62,7 +67,8 @@ export class CephPool {
     return { result, output: output.subarray(0, Math.max(result, 0)) };
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
+    if (this.#borrowers.size > 0) return void Promise.allSettled(this.#borrowers).then(() => this.close());
     return this.#calls.afterCalls(() => {
       this.#undeclare();
       librados().closePool(this.handle);

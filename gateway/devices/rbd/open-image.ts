@@ -26,7 +26,7 @@ export type OpenMode =
 /** However many ask for a stalled image, it takes only these few of its pool's threads. */
 export function callsAbout(name: RbdName): BlockingCalls {
   const subject = `the OSD that holds ${formatRbdName({ ...name, snapshot: undefined })}`;
-  return BlockingCalls.of(subject, { limit: 2, remedy: OSD_REMEDY });
+  return BlockingCalls.of(subject, { isOuter: true, limit: 2, remedy: OSD_REMEDY });
 }
 
 function absence(target: RbdTarget): BlockgateError {

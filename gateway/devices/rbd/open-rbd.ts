@@ -23,6 +23,7 @@ import { RbdDevice } from './rbd-device.js';
 import { RbdGate } from './rbd-gate.js';
 import type { RbdImage } from './rbd-image.js';
 import { mapperOf } from './rbd-mapper.js';
+import { followParent, refuseIfMisread } from './rbd-migration.js';
 import { refuseNonPrimary } from './rbd-mirror.js';
 import { drainBeforeSnapshots, HeaderWatch } from './watches.js';
 
@@ -70,15 +71,18 @@ async function openForReading(client: CephClient, spec: RbdSpec) {
 
 const fencedFrom = ({ label }: RbdImage) => `this gateway was fenced from ${label} or lost its lock`;
 
-async function pin(image: RbdImage, fencing: Fencing): Promise<LeaseTerms> {
+async function pin(image: RbdImage, fencing: Fencing): Promise<Omit<LeaseTerms, 'clock'>> {
   const lock = new HeaderLock(image);
   await pinLock(lock, fencing);
-  return { termMs: LEASE_MS, confirm: async () => ((await lock.isStillHeld()) ? undefined : fencedFrom(image)), clock };
+  return { termMs: LEASE_MS, confirm: async () => ((await lock.isStillHeld()) ? undefined : fencedFrom(image)) };
 }
 
-async function follow(image: RbdImage): Promise<LeaseTerms> {
-  const presence = await Presence.of(image);
-  return { termMs: presence.termMs, confirm: () => presence.confirm(), clock };
+/** With `fencing`, it takes the lock. */
+async function leaseOn(image: RbdImage, fencing: Fencing | undefined): Promise<Lease> {
+  const confirmParent = await followParent(image);
+  const claim = await (fencing === undefined ? Presence.of(image) : pin(image, fencing));
+  const confirm = async () => (await Promise.all([claim.confirm(), confirmParent()])).find(Boolean);
+  return new Lease({ termMs: claim.termMs, confirm, clock });
 }
 
 function refuseStandby({ label }: RbdImage, fencing: Fencing): void {
@@ -131,7 +135,8 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   if (isHead) refuseWriteLog(image, habits, features, readOnly);
   if (!readOnly) await refuseNonPrimary(image);
   if (!readOnly && !isPinned) refuseStandby(image, fencing);
-  const lease = new Lease(await (isPinned ? pin(image, fencing) : follow(image)));
+  await refuseIfMisread(image);
+  const lease = await leaseOn(image, isPinned ? fencing : undefined);
   const header = new HeaderWatch(image);
   cleanup.add(() => header.stop());
   const seenChanges = header.changeCount;

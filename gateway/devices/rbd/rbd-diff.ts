@@ -10,11 +10,10 @@ import { openImage, withImage } from './open-image.js';
 import { Presence } from './presence.js';
 import type { RbdImage } from './rbd-image.js';
 import { parentOf } from './rbd-kin.js';
+import { isMigrating } from './rbd-migration.js';
 
 /** Where each object has to be asked about, this many are a question that is answered promptly. */
 const OBJECTS_PER_STEP = 1024;
-
-const isMigrating = async (image: RbdImage) => ((await image.features()) & RbdFeature.MIGRATING) !== 0;
 
 /** How librbd can map the image with all its ancestors. */
 export type Mapping =

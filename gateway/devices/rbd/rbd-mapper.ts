@@ -19,7 +19,7 @@ function mapUnlockedHead({ pool, name, ids, isPatient }: RbdImage, range: Range)
 }
 
 export function mapperOf(image: RbdImage, header: HeaderWatch, isUnlockedHead: boolean) {
-  const maps = new BlockingCalls(`the map of ${image.label}`, { limit: MAPS_AT_ONCE });
+  const maps = new BlockingCalls(`the map of ${image.label}`, { isOuter: true, limit: MAPS_AT_ONCE });
   let known: { changeCount: number; mapping: Mapping } | undefined;
   const map = async (range: Range) => {
     if (isUnlockedHead) return mapUnlockedHead(image, range);

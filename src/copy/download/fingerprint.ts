@@ -61,7 +61,7 @@ async function marksOf({ source, device, identity }: Job): Promise<Mark[] | unde
   if (source.kind === 'rebuilt') return opened instanceof RebuiltDevice ? marksOfImage(opened.image) : undefined;
   const marks = await marksByName(source);
   // They speak for what is being read only if the name still means that.
-  return marks && (await openPool(source.pool).identify?.(source)) === identity ? marks : undefined;
+  return marks && (await openPool(source.pool).identify(source)) === identity ? marks : undefined;
 }
 
 /** Undefined for a source that can change without a trace, such as a block device. */

@@ -59,15 +59,26 @@ test('only a writer is refused for a write log that is set and empty', () => {
 });
 
 describe('special RBD images', { ...needsCeph(), concurrency: 2 }, () => {
-  test('an increment during a live migration is exact, and so is a copy of a clone of that image', async (t) => {
+  test('during a live migration all counts as changed, and what librbd may misread is refused until the end', async (t) => {
     const [image, copy] = [await createImage(t, '16M'), join(scratchFolder(t), 'copy')];
     await rbd(['snap', 'create', `${image}@a`]);
     await fill(image, 4, '9M');
     const clone = await cloneImage(t, image, 'b');
+    const increment = ['vol', 'download', `rbd:${image}@b`, copy, '--from', 'a'];
     await blockgate(['vol', 'download', `rbd:${image}@a`, copy]);
+    const gateway = await serve(t, [`rbd:${clone}`]);
+    const client = await NbdClient.open(t, gateway.socket);
     await rbd(['migration', 'prepare', image]);
     defer(t, () => attempt('rbd', ['migration', 'abort', image]));
-    await blockgate(['vol', 'download', `rbd:${image}@b`, copy, '--from', 'a']);
+    assert.match(await blockgate(['snap', 'diff', `rbd:${image}@b`, '--from', 'a']), /\b0\s+16777216\b/);
+    assert.match(await refusal(increment), /it is in live migration and has snapshots.*rbd migration commit/);
+    assert.match(await refusal(['vol', 'download', `rbd:${clone}`, '-']), /its ancestor .* is in live migration/);
+
+    await rbd(['migration', 'execute', image]);
+    await rbd(['migration', 'commit', '--force', image]);
+    await gateway.waitForLog(/the parent of .* has been migrated/);
+    await assert.rejects(client.read(9 * MIB, 4096));
+    await blockgate(increment);
     const expected = await exportImage(`${image}@b`);
     assert.equal(expected[9 * MIB], 4);
     assert.ok(readFileSync(copy).equals(expected));

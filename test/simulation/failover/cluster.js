@@ -36,6 +36,7 @@ class SimulatedCephClient extends BaseDevice {
   blocklistedUntilMs = 0;
   /** Changes that it has taken, and that have not reached Ceph. */
   unsentChanges = 0;
+  isConfirmationOnItsWay = false;
   isClosed = false;
 
   constructor(cluster, process, host, id) {
@@ -116,7 +117,16 @@ class SimulatedCephClient extends BaseDevice {
   }
 
   owner = () => this.#ask(() => this.cluster.holder);
-  isStillHeld = () => this.#ask(() => this.cluster.holder === this).catch(() => false);
+  async isStillHeld() {
+    const look = () => {
+      this.isConfirmationOnItsWay = true;
+      return this.cluster.holder === this;
+    };
+    const isHeld = await this.#ask(look).catch(() => false);
+    this.isConfirmationOnItsWay = false;
+    return isHeld;
+  }
+
   isBlocklisted = (owner) => this.#ask(() => owner.#isBlocklisted);
 
   async fateOf(owner) {

@@ -36,6 +36,10 @@ class World {
     return this.timeline.runFor(leastMs + this.random.fraction() * spreadMs);
   }
 
+  async #waitFor(isReached) {
+    for (let step = 0; step < 3000 && !isReached(); step++) await this.#wait(1);
+  }
+
   /** Waits for a gateway to flush, twice so that it is no leftover, and then until the standbys have seen it. */
   async settle() {
     for (const [goal, startMs] = [this.totals.flushes + 2, this.timeline.nowMs]; this.totals.flushes < goal; ) {
@@ -47,7 +51,16 @@ class World {
 
   async takeover() {
     const [standby, before] = [this.#standby(), this.cluster.tenures.length];
+    const { holder } = this.cluster;
     standby.gateway.takeOver();
+    const bystander = this.hosts.find((host) => host !== standby && host !== holder.host);
+    if (bystander !== undefined) {
+      // Started afresh in the midst of it, it would take a lock that is free.
+      await this.#waitFor(() => holder.blocklistedUntilMs > 0);
+      await this.#wait(50, 500);
+      bystander.gateway.process.isDead = true;
+      bystander.gateway = new SimulatedGateway(this, bystander);
+    }
     await this.#wait(10_000);
     const successors = this.cluster.tenures.slice(before).map(({ host }) => host === standby);
     assert.deepEqual(successors, [true], 'the gateway that takes over is the only one to get the image');
@@ -74,6 +87,12 @@ class World {
     const { random, timeline } = this;
     const [sleeper, standby] = [this.cluster.holder, this.#standby()];
     const { process } = sleeper;
+    const { tenure } = sleeper.host.gateway;
+    const moment = random.pick(['any', 'a change is unsent', 'an idle lease is renewed']);
+    tenure.isQuiet = moment === 'an idle lease is renewed';
+    if (tenure.isQuiet) await this.#wait(50).then(() => this.#waitFor(() => sleeper.isConfirmationOnItsWay));
+    else if (moment !== 'any') await this.#waitFor(() => sleeper.unsentChanges > 0);
+    tenure.isQuiet = false;
     process.pause(random.chance(0.5));
     process.silentSinceMs = timeline.nowMs;
     const isTakenOver = random.chance(0.7);

@@ -20,6 +20,8 @@ const stampOn = (bytes, page) => bytes.readUInt32LE(page * PAGE);
 /** The time for which one gateway has the image: the real layers from ordered writes down to the lease, and a client. */
 class Tenure {
   isOver = false;
+  /** Its client sends nothing, so that the lease is left to run out. */
+  isQuiet = false;
   /** By page: the stamps that a read may give, and those that Ceph may hold after a flush. */
   #stamps;
   #busyPages = new Set();
@@ -61,7 +63,7 @@ class Tenure {
     const { random, totals } = this.world;
     const page = random.below(PAGE_COUNT);
     const kind = random.weighted({ read: 10, write: 6, zero: 1, flush: 1 });
-    if (this.#busyPages.has(page)) return;
+    if (this.isQuiet || this.#busyPages.has(page)) return;
     this.#busyPages.add(page);
     totals.operations++;
     const request = this[kind](page).finally(() => {
