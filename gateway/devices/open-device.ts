@@ -16,7 +16,7 @@ export async function openDevice(spec: DeviceSpec, context: OpenContext = {}): P
       return openRbd(spec, context);
     // These are rare, so every other start is spared loading them.
     case 'rebuilt':
-      return (await import('./rebuilt/open-rebuilt.js')).openRebuilt(spec);
+      return (await import('./rebuilt/open-rebuilt.js')).openRebuilt(spec, context);
     case 'object':
       return (await import('./rebuilt/object-device.js')).openObject(spec);
   }

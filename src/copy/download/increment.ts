@@ -1,5 +1,4 @@
 /** Turns a copy of one snapshot into a copy of a later one, in place. Run again, it finishes what was interrupted. */
-import { truncate } from 'node:fs/promises';
 import type { BlockDevice, Range } from '../../../gateway/device.js';
 import { readBytes } from '../../../gateway/device-io.js';
 import { splitRange } from '../../../gateway/layout/split-range.js';
@@ -13,7 +12,7 @@ import { formatSource, type VolumeSource } from '../../source.js';
 import { copyDevice } from '../copy-device.js';
 import { withHoles } from '../extents.js';
 import type { TransferTotals } from '../transfer.js';
-import { failTo } from './files.js';
+import { SYNC_PATIENCE } from './files.js';
 import { FILE_GRAIN_BYTES, type Job, withTarget } from './job.js';
 import { ResumeFile } from './resume-file.js';
 
@@ -78,7 +77,7 @@ export async function downloadIncrement(
       'Check --from, or download anew with --force',
     );
 
-  return withTarget(path, async (target) => {
+  return withTarget(path, async (target, file) => {
     const unfinished = await resumeFile.read();
     if (unfinished !== undefined && (unfinished.source !== record.source || unfinished.from !== from)) {
       const how = unfinished.from === undefined ? '--resume --force' : `--from ${unfinished.from}`;
@@ -95,8 +94,9 @@ export async function downloadIncrement(
     const mismatch = await firstMismatch(device, target, [older.ownChanges, ownData], changes);
     if (mismatch !== undefined) throw notACopy(`it differs at byte ${mismatch}`);
 
+    await file.confirmName();
     await resumeFile.write(record);
-    await truncate(path, device.sizeBytes).catch(failTo(`resize ${path}`));
+    await file.resize(device.sizeBytes, SYNC_PATIENCE);
     await target.refresh();
     const changedBytes = changes.reduce((sum, { length }) => sum + length, 0);
     const totals = await watch(changedBytes, (options) =>
@@ -105,6 +105,7 @@ export async function downloadIncrement(
       const remedy = `${path} is a copy of neither snapshot until the same command has run to its end`;
       throw error instanceof BlockgateError ? new BlockgateError(error.errno, error.message, remedy) : error;
     });
+    await file.confirmName();
     await resumeFile.remove();
     return totals;
   });
