@@ -1,7 +1,7 @@
 /** Questions about paths that users name, which may lie on a disk or a server that has stalled. */
 import { access, constants, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { BlockingCalls } from '../native/blocking-calls.js';
+import { BlockingCalls, type Patience } from '../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../native/errors.js';
 
 export function callsNear(path: string): BlockingCalls {
@@ -9,9 +9,14 @@ export function callsNear(path: string): BlockingCalls {
 }
 
 /** Runs a call of `node:fs` on `path`, or gives up with ETIMEDOUT. `action` completes the sentence "cannot ...". */
-export function onPath<Result>(path: string, action: string, call: () => Promise<Result>, remedy?: string) {
+export function onPath<Result>(
+  path: string,
+  action: string,
+  call: () => Promise<Result>,
+  { remedy, ...patience }: Patience<Result> & { remedy?: string } = {},
+) {
   return callsNear(path)
-    .promptly(action, call)
+    .promptly(action, call, patience)
     .catch((error) =>
       Promise.reject(error instanceof BlockgateError ? error : systemError(errnoOf(error), action, remedy)),
     );

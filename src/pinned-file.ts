@@ -1,25 +1,14 @@
 /** A file or device node whose name was resolved once. */
 import { type BigIntStats, constants } from 'node:fs';
 import { type FileHandle, open, stat, truncate } from 'node:fs/promises';
-import { BlockingCalls, type Patience } from '../native/blocking-calls.js';
-import { BlockgateError, Errno, errnoOf, systemError } from '../native/errors.js';
+import type { Patience } from '../native/blocking-calls.js';
+import { BlockgateError, Errno, errnoOf } from '../native/errors.js';
+import { onPath } from './paths.js';
 
 /** MAJOR:MINOR. */
 export function deviceNumberText(number: bigint): string {
   const major = ((number >> 8n) & 0xfffn) | ((number >> 32n) & ~0xfffn);
   return `${major}:${(number & 0xffn) | ((number >> 12n) & 0xffffff00n)}`;
-}
-
-/** Runs calls of `node:fs` on a path whose disk may be stalled. `action` completes the sentence "cannot ...". */
-export function onPath<Result>(
-  path: string,
-  action: string,
-  call: () => Promise<Result>,
-  patience?: Patience<Result>,
-): Promise<Result> {
-  return BlockingCalls.of(`the disk behind ${path}`)
-    .promptly(action, call, patience)
-    .catch((error) => Promise.reject(error instanceof BlockgateError ? error : systemError(errnoOf(error), action)));
 }
 
 export class PinnedFile {

@@ -3,7 +3,7 @@ import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { BlockgateError, Errno, errnoOf, systemError } from '../native/errors.js';
 import { MIB } from '../native/memory.js';
-import { onPath } from './pinned-file.js';
+import { onPath } from './paths.js';
 import { formatSize } from './units.js';
 
 const MAX_TEXT_BYTES = 4 * MIB;

@@ -6,7 +6,7 @@ import { CacheCounter } from '../../cache/contracts.js';
 import type { Cleanup } from '../../gateway/cleanup.js';
 import { stopPromptly } from '../copy/stop-promptly.js';
 import { fetchLocalStatuses } from '../monitor/fetch-status.js';
-import { onPath } from '../pinned-file.js';
+import { onPath } from '../paths.js';
 import { Gateway } from '../serve/gateway.js';
 import { EXPORT_DEFAULTS, type ExportConfig, GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
 import { formatAddress } from '../serve/listen.js';

@@ -7,7 +7,7 @@ import { listMounts, type MountEntry } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { detachMount } from '../mount/kernel-mount.js';
 import { checkEmpty, provideFolder } from '../mount/mount-point.js';
-import { onPath } from '../pinned-file.js';
+import { onPath } from '../paths.js';
 import { isBrowseLoop, isOrphaned, waitUntilFreed } from './loop-device.js';
 
 /** Unmounts a filesystem, busy or not, and with that frees its loop device. */

@@ -10,7 +10,7 @@ import { stopPromptly } from '../copy/stop-promptly.js';
 import { Watchdog } from '../copy/watchdog.js';
 import { startNativeEngine } from '../mount/native-engine.js';
 import { VolumeAccess } from '../mount/volume-access.js';
-import { onPath } from '../pinned-file.js';
+import { onPath } from '../paths.js';
 import { Tools } from '../pools/tool.js';
 import type { Export } from '../serve/catalog.js';
 import { Gateway } from '../serve/gateway.js';

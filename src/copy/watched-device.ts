@@ -9,7 +9,8 @@ import type { DeviceSpec } from '../../gateway/devices/open-device.js';
 import { formatAddress } from '../../gateway/devices/rebuilt/address.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
-import { deviceNumberText, onPath } from '../pinned-file.js';
+import { onPath } from '../paths.js';
+import { deviceNumberText } from '../pinned-file.js';
 import { STALL_MS, Watchdog } from './watchdog.js';
 
 const CEPH_REMEDY = 'Check `ceph health detail`';

@@ -37,7 +37,7 @@ async function describes(path: string, secret: SecretRef): Promise<boolean> {
 }
 
 async function keyFilesIn(folder: string, secret: SecretRef): Promise<string[]> {
-  const names = await onPath(folder, `read the secrets in ${folder}`, () => readdir(folder), REMEDY);
+  const names = await onPath(folder, `read the secrets in ${folder}`, () => readdir(folder), { remedy: REMEDY });
   const found: string[] = [];
   for (const name of names.filter((each) => each.endsWith('.base64'))) {
     const stem = name.slice(0, -'.base64'.length);

@@ -15,8 +15,8 @@ const controlFolder = (stateDirectory: string) => resolve(stateDirectory, 'contr
 
 async function socketsIn(folder: string): Promise<string[]> {
   const remedy = "Run it as root, or as the gateway's user";
-  const names = await onPath(folder, `look for gateways in ${folder}`, () => readdir(folder), remedy).catch((error) =>
-    errnoOf(error) === Errno.ENOENT ? [] : Promise.reject(error),
+  const names = await onPath(folder, `look for gateways in ${folder}`, () => readdir(folder), { remedy }).catch(
+    (error) => (errnoOf(error) === Errno.ENOENT ? [] : Promise.reject(error)),
   );
   return names.filter((name) => name.endsWith('.sock')).map((name) => join(folder, name));
 }
@@ -25,7 +25,7 @@ async function socketsIn(folder: string): Promise<string[]> {
 export async function newControlSocketPath(): Promise<string> {
   const folder = controlFolder(defaultStateDirectory());
   const remedy = 'Point BLOCKGATE_STATE_DIR at a writable folder';
-  await onPath(folder, `create ${folder}`, () => mkdir(folder, { recursive: true, mode: 0o700 }), remedy);
+  await onPath(folder, `create ${folder}`, () => mkdir(folder, { recursive: true, mode: 0o700 }), { remedy });
   await Promise.all((await socketsIn(folder)).map(removeDeadSocket));
   // Not the pid, which gateways in different containers may share.
   return join(folder, `${randomBytes(4).toString('hex')}.sock`);

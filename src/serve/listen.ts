@@ -50,12 +50,9 @@ export async function removeDeadSocket(path: string): Promise<void> {
   const errno = await once(probe, 'connect').then(() => 0, errnoOf);
   probe.destroy();
   if (errno === Errno.ECONNREFUSED)
-    await onPath(
-      path,
-      `remove the dead socket ${path}`,
-      () => rm(path, { force: true }),
-      'Remove it, or choose another path',
-    );
+    await onPath(path, `remove the dead socket ${path}`, () => rm(path, { force: true }), {
+      remedy: 'Remove it, or choose another path',
+    });
 }
 
 /** Throws unless a socket could be made at `path`. Node itself reports a missing folder as a lack of permission. */

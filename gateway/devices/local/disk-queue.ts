@@ -1,3 +1,4 @@
+import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { Errno } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import type { HeldFile } from '../../../native/held-file.js';
@@ -6,7 +7,6 @@ import { libc } from '../../../native/libc.js';
 import type { Completion } from '../../device.js';
 import { Ready, reactor } from '../../io/reactor.js';
 import { TagTable } from '../../io/tag-table.js';
-import { Lane } from './lane.js';
 
 const DEPTH = 128;
 const THREAD_DEPTH = 8;
@@ -29,7 +29,7 @@ export class DiskQueue {
   readonly #readStart: Start;
   readonly #writeStart: Start;
   readonly #writesOnRing: boolean;
-  readonly #threads = new Lane(THREAD_DEPTH);
+  readonly #threads = new BlockingCalls('transfers', { isOuter: true, limit: THREAD_DEPTH });
   readonly #running = new TagTable<Transfer>();
   readonly #waiting: Transfer[] = [];
   #isSubmitDeferred = false;

@@ -1,4 +1,5 @@
 import { withBlock } from '../../../native/arena.js';
+import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import type { HeldFile } from '../../../native/held-file.js';
@@ -13,7 +14,6 @@ import { BaseDevice } from '../base.js';
 import type { OpenContext } from '../open-context.js';
 import { DiskQueue } from './disk-queue.js';
 import { Flusher } from './flusher.js';
-import { Lane } from './lane.js';
 import type { PageCache } from './page-cache.js';
 import type { Space } from './space.js';
 import { readUnaligned, writeUnaligned } from './unaligned.js';
@@ -47,8 +47,9 @@ export class LocalDevice extends BaseDevice {
   readonly #queue: DiskQueue;
   readonly #flusher: Flusher;
   readonly #guard: WriteGuard | undefined;
-  readonly #changes = new Lane(CHANGES_AT_ONCE);
-  readonly #maps = new Lane(MAPS_AT_ONCE);
+  /** Ahead of the file's own gate, so that a flood of one kind of call leaves room there for the others. */
+  readonly #changes = new BlockingCalls('discards', { isOuter: true, limit: CHANGES_AT_ONCE });
+  readonly #maps = new BlockingCalls('maps', { isOuter: true, limit: MAPS_AT_ONCE });
   readonly #ticket: number;
   /** Why all I/O fails: the device is lost, or closed. A lost one is closed while it still has users. */
   #failure: BlockgateError | undefined;

@@ -4,7 +4,7 @@ import { lstat, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import { attach } from '../../attach.js';
-import { onPath } from '../../pinned-file.js';
+import { onPath } from '../../paths.js';
 import { useAttachment } from '../../pools/attachment.js';
 import type { DiskSource } from '../../source.js';
 import { copyDevice } from '../copy-device.js';

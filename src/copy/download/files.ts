@@ -3,7 +3,8 @@ import type { Stats } from 'node:fs';
 import { open, rm, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
-import { onPath, PinnedFile } from '../../pinned-file.js';
+import { onPath } from '../../paths.js';
+import { PinnedFile } from '../../pinned-file.js';
 import { lastingUsers, localUsers } from '../../pools/local-users.js';
 import { STALL_MS } from '../watchdog.js';
 

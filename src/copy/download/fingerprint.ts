@@ -9,7 +9,7 @@ import { Stores } from '../../../gateway/devices/rebuilt/stores.js';
 import { offsetOf } from '../../../gateway/layout/striping.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
-import { onPath } from '../../pinned-file.js';
+import { onPath } from '../../paths.js';
 import { openPool } from '../../pools/open-pool.js';
 import { objectSpecOf } from '../../recovery/rebuilt-source.js';
 import type { VolumeSource } from '../../source.js';

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { open, rename, rm } from 'node:fs/promises';
 import { z } from 'zod';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import { onPath } from '../../pinned-file.js';
+import { onPath } from '../../paths.js';
 import { readTextFile } from '../../text-file.js';
 import { SYNC_PATIENCE, statIfThere, syncFolderOf } from './files.js';
 

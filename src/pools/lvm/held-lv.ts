@@ -3,7 +3,8 @@ import { open, readFile } from 'node:fs/promises';
 import type { Cleanup } from '../../../gateway/cleanup.js';
 import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
 import { STALL_MS } from '../../copy/watchdog.js';
-import { deviceNumberText, onPath, PinnedFile } from '../../pinned-file.js';
+import { onPath } from '../../paths.js';
+import { deviceNumberText, PinnedFile } from '../../pinned-file.js';
 import { identityOf, type LogicalVolume } from './lvm-report.js';
 import { mapperLabel, type VolumeGroup } from './volume-group.js';
 
