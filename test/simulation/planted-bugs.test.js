@@ -57,7 +57,12 @@ const FAILOVER_BUGS = {
     'this.inner.writeVector(offset, vector, done)',
     LATE_CHANGE,
   ],
-  'a late confirmation lets changes through': [LEASE, 'waiter.isChange && errno === 0', 'false', LATE_CHANGE],
+  'a lease counts from when its answer is heard': [
+    LEASE,
+    'this.#extend(nowMs, wallMs)',
+    'this.#extend(this.#terms.clock.nowMs, this.#terms.clock.wallMs)',
+    /no change lands once|nothing is served once/,
+  ],
   'a lease goes by the monotonic clock alone': [
     LEASE,
     'Math.abs(clock.wallMs - this.#askedAtWallMs)',
@@ -82,7 +87,7 @@ const FAILOVER_BUGS = {
   'a standby does not give way to a takeover': [
     LOCK,
     'GIVE_WAY_MS = 2000',
-    'GIVE_WAY_MS = -20',
+    'GIVE_WAY_MS = 0',
     /is the only one to get the image|nothing is served once/,
   ],
   'a standby leaves no time for a restart': [

@@ -98,14 +98,21 @@ export function lockLeftFree(label: string): BlockgateError {
 
 export async function pinLock(lock: LockAccess, fencing: Fencing): Promise<void> {
   const giveUpAtMs = lock.nowMs + PATIENCE_MS;
-  let mayAcquire = fencing !== 'lapsed-only';
+  let mayAcquire = fencing === 'predecessor' || fencing === 'anyone';
   for (;;) {
     const owner = await lock.owner();
-    if (owner === undefined) {
-      if (!mayAcquire) throw lockLeftFree(lock.label);
+    if (owner === undefined && mayAcquire) {
       if (await lock.acquire()) return;
       continue;
     }
+    if (owner === undefined) {
+      if (fencing === 'lapsed-only') throw lockLeftFree(lock.label);
+      // A standby looks twice, since a takeover leaves the lock free for an instant.
+      await lock.sleep(POLL_MS);
+      mayAcquire = true;
+      continue;
+    }
+    if (fencing === 'lapsed') mayAcquire = false;
     const verdict = await judge(lock, owner, fencing);
     if (!(verdict instanceof BlockgateError)) {
       if (await evict(lock, owner, verdict)) mayAcquire = true;

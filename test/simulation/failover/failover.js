@@ -60,6 +60,10 @@ class World {
       await this.#wait(50, 500);
       bystander.gateway.process.isDead = true;
       bystander.gateway = new SimulatedGateway(this, bystander);
+      // And the takeover is slow.
+      standby.gateway.process.pause(false);
+      await this.#wait(0, 1500);
+      standby.gateway.process.wake(this.random);
     }
     await this.#wait(10_000);
     const successors = this.cluster.tenures.slice(before).map(({ host }) => host === standby);
@@ -82,17 +86,25 @@ class World {
     host.gateway = new SimulatedGateway(this, host);
   }
 
+  async #reachAwkwardMoment(holder) {
+    const { tenure } = holder.host.gateway;
+    const moment = this.random.pick(['any', 'a change is unsent', 'write-back waits for the lease']);
+    if (moment === 'a change is unsent') await this.#waitFor(() => holder.unsentChanges > 0);
+    if (moment !== 'write-back waits for the lease') return;
+    tenure.isQuiet = true;
+    await this.#wait(3000);
+    tenure.request('write');
+    await this.#wait(100);
+    await this.#waitFor(() => holder.isConfirmationOnItsWay);
+    tenure.isQuiet = false;
+  }
+
   /** The holder sleeps, perhaps for hours, while another takes over or finds that it has lapsed. */
   async pause() {
     const { random, timeline } = this;
     const [sleeper, standby] = [this.cluster.holder, this.#standby()];
     const { process } = sleeper;
-    const { tenure } = sleeper.host.gateway;
-    const moment = random.pick(['any', 'a change is unsent', 'an idle lease is renewed']);
-    tenure.isQuiet = moment === 'an idle lease is renewed';
-    if (tenure.isQuiet) await this.#wait(50).then(() => this.#waitFor(() => sleeper.isConfirmationOnItsWay));
-    else if (moment !== 'any') await this.#waitFor(() => sleeper.unsentChanges > 0);
-    tenure.isQuiet = false;
+    await this.#reachAwkwardMoment(sleeper);
     process.pause(random.chance(0.5));
     process.silentSinceMs = timeline.nowMs;
     const isTakenOver = random.chance(0.7);

@@ -47,7 +47,7 @@ class Tenure {
     );
     this.#every(
       () => world.random.below(world.requestGapMs),
-      () => this.#request(),
+      () => this.isQuiet || this.request(world.random.weighted({ read: 10, write: 6, zero: 1, flush: 1 })),
     );
   }
 
@@ -59,11 +59,10 @@ class Tenure {
     });
   }
 
-  #request() {
+  request(kind) {
     const { random, totals } = this.world;
     const page = random.below(PAGE_COUNT);
-    const kind = random.weighted({ read: 10, write: 6, zero: 1, flush: 1 });
-    if (this.isQuiet || this.#busyPages.has(page)) return;
+    if (this.#busyPages.has(page)) return;
     this.#busyPages.add(page);
     totals.operations++;
     const request = this[kind](page).finally(() => {
