@@ -3,7 +3,7 @@
  * is charged to the volume or pool that it may wait for: that subject gets a few threads, and a queue behind them.
  */
 import { getEnvironmentData, setEnvironmentData } from 'node:worker_threads';
-import { BlockgateError, Errno } from './errors.js';
+import { BlockgateError, Errno, errnoOf } from './errors.js';
 import { type NativeFunction, offThread, offThreadOrErrno } from './ffi.js';
 
 const DEFAULT_LIMIT = 8;
@@ -140,7 +140,10 @@ export class BlockingCalls {
     const question = this.#questions.get(key);
     if (question !== undefined) {
       const askAgain = () => this.share(key, ask);
-      question.next ??= question.asking.then(askAgain, askAgain);
+      // What has just timed out is not worth a second wait.
+      const afterFailure = (error: unknown) =>
+        errnoOf(error) === Errno.ETIMEDOUT ? Promise.reject(error) : askAgain();
+      question.next ??= question.asking.then(askAgain, afterFailure);
       return question.next as Promise<Result>;
     }
     const asking = ask().finally(() => {

@@ -24,6 +24,9 @@ export const librados = lazyLibrary('librados.so.2', CEPH_LIBRARY_REMEDY, (bind)
   openPool: bind<[Address, string, Out<Address>]>('int rados_ioctx_create(uintptr_t, str, _Out_ uintptr_t *)'),
   openPoolById: bind<[Address, number, Out<Address>]>('int rados_ioctx_create2(uintptr_t, int64_t, _Out_ uintptr_t *)'),
   closePool: bind<[Address], void>('void rados_ioctx_destroy(uintptr_t)'),
+  poolName: bind<[Address, number, Buffer, number]>(
+    'int rados_pool_reverse_lookup(uintptr_t, int64_t, void *, size_t)',
+  ),
   poolId: bind<[Address]>('int64_t rados_ioctx_get_id(uintptr_t)'),
   tryWhenFull: bind<[Address], void>('void rados_set_pool_full_try(uintptr_t)'),
   awaitLatestMap: bind<[Address]>('int rados_wait_for_latest_osdmap(uintptr_t)'),

@@ -22,7 +22,7 @@ export interface LeaseTerms {
 }
 
 interface Waiter {
-  isChange: boolean;
+  need: 'valid lease' | 'new answer' | 'change allowed';
   resume(errno: number): void;
 }
 
@@ -77,12 +77,21 @@ export class Lease {
   /** Calls back with 0 once the claim is known to have held at some moment from now on, which is all a read needs. */
   whenConfirmed(resume: (errno: number) => void): void {
     if (this.isValid()) resume(0);
-    else this.#wait({ isChange: false, resume });
+    else this.#wait({ need: 'valid lease', resume });
   }
 
   /** `whenConfirmed` as a promise. `action` completes the sentence "cannot ...". */
-  async confirmed(action: string): Promise<void> {
-    const errno = await new Promise<number>((resolve) => this.whenConfirmed(resolve));
+  confirmed(action: string): Promise<void> {
+    return this.#awaited(action, (resume) => this.whenConfirmed(resume));
+  }
+
+  /** For when something has happened that the last confirmation knew nothing of. */
+  confirmedAnew(action: string): Promise<void> {
+    return this.#awaited(action, (resume) => this.#wait({ need: 'new answer', resume }));
+  }
+
+  async #awaited(action: string, wait: (resume: (errno: number) => void) => void): Promise<void> {
+    const errno = await new Promise<number>(wait);
     if (this.#lossReason !== undefined) throw new BlockgateError(Errno.EIO, `cannot ${action}: ${this.#lossReason}`);
     if (errno !== 0) throw systemError(errno, action);
   }
@@ -90,7 +99,7 @@ export class Lease {
   /** Calls back with 0 at a moment when a change may be sent. */
   whenChangeAllowed(resume: (errno: number) => void): void {
     if (this.allowsChange()) resume(0);
-    else this.#wait({ isChange: true, resume });
+    else this.#wait({ need: 'change allowed', resume });
   }
 
   #wait(waiter: Waiter): void {
@@ -123,12 +132,13 @@ export class Lease {
     }
     const later = this.#waiters.splice(0);
     for (const waiter of this.#covered.splice(0)) {
-      if (waiter.isChange && errno === 0) this.whenChangeAllowed(waiter.resume);
+      if (waiter.need === 'change allowed' && errno === 0) this.whenChangeAllowed(waiter.resume);
       else waiter.resume(errno);
     }
-    for (const { isChange, resume } of later) {
-      if (isChange) this.whenChangeAllowed(resume);
-      else this.whenConfirmed(resume);
+    for (const waiter of later) {
+      if (waiter.need === 'change allowed') this.whenChangeAllowed(waiter.resume);
+      else if (waiter.need === 'valid lease') this.whenConfirmed(waiter.resume);
+      else this.#wait(waiter);
     }
     this.#isAsking = false;
     if (this.#waiters.length > 0) this.renew();

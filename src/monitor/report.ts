@@ -84,7 +84,7 @@ function reportExports(gateway: Gateway, ledger: UsageLedger, clients: ClientRep
     const account = ledger.accounts.get(name) ?? new Account();
     const volume = openByKey.get(plan.key);
     const isFixed = fixedNames.has(name);
-    const loss = !isFixed && account.volume?.isLost ? 'it was fenced, or its worker has crashed' : undefined;
+    const loss = isFixed ? undefined : account.volume?.lossReason;
     const reason = volume ? undefined : (gateway.volumes.failureOf(plan) ?? loss);
     const whenFailed = isFixed && gateway.volumes.isStandingBy(plan) ? 'standby' : 'failed';
     const whenClosed = gateway.isStopping ? 'closing' : isFixed ? 'opening' : 'idle';

@@ -33,7 +33,8 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   users = 0;
   isClosing = false;
   isClosed = false;
-  isLost = false;
+  /** Why it fails all I/O, if it does. */
+  lossReason: string | undefined;
   readonly #cleanup = new Cleanup();
 
   constructor(
@@ -46,6 +47,10 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
 
   get label(): string {
     return formatSource(this.plan.source);
+  }
+
+  get isLost(): boolean {
+    return this.lossReason !== undefined;
   }
 
   get history(): ChangeHistory {
@@ -88,7 +93,7 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
 
   #lose(reason: string): void {
     if (this.isLost) return;
-    this.isLost = true;
+    this.lossReason = reason;
     this.emit('lost', reason);
   }
 

@@ -3,7 +3,7 @@ import { readFileSync, renameSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import { deleteMember, wipeVolume } from '#dist/src/pools/alter.js';
 import { openPool } from '#dist/src/pools/open-pool.js';
-import { cloneImage, exportImage, rbd, removeLater } from '../support/ceph.js';
+import { ceph, cloneImage, exportImage, rbd, removeLater, uniqueName } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { Wire } from '../support/nbd-wire.js';
@@ -115,6 +115,56 @@ describe('an RBD image is its id', { ...needsCeph(), concurrency: 2 }, () => {
       await gateway.waitForLog(new RegExp(`has been ${fate}`));
     });
   }
+
+  test("a clone's snapshot gives errors, not zeroes, once the clone is flattened", async (t) => {
+    const clone = await cloneImage(t, await imageSaying(t, 'old'), 's');
+    await rbd(['snap', 'create', `${clone}@s`]);
+    const gateway = await serve(t, [`rbd:${clone}@s`]);
+    const client = await NbdClient.open(t, gateway.socket);
+    await rbd(['flatten', clone]);
+    await assert.rejects(client.read(4 * MIB, 4096), { error: Wire.EIO });
+    assert.equal(await textAt(await NbdClient.open(t, gateway.socket), 4 * MIB), 'old');
+  });
+
+  test('a writer goes on when its own clone is flattened, and stops when its parent is', async (t) => {
+    const parent = await cloneImage(t, await imageSaying(t, 'old'), 's');
+    const [flat, child] = [await cloneImage(t, parent, 'a'), await cloneImage(t, parent, 'b')];
+    const gateway = await serve(t, [`flat=rbd:${flat}`, `child=rbd:${child}`, '--cache-mode=off']);
+    const open = (name) => NbdClient.open(t, gateway.socket, { name });
+    const [flatClient, childClient] = [await open('flat'), await open('child')];
+    await rbd(['flatten', flat]);
+    await rbd(['flatten', parent]);
+    await gateway.waitForLog(/from which \S+ is cloned, has been flattened/);
+    await assert.rejects(childClient.write(4096, page('late')), { error: Wire.EIO });
+    assert.deepEqual([await textAt(flatClient), await textAt(await open('child'))], ['old', 'old']);
+  });
+
+  test('a writer of format 1 never reaches the image that takes its name', async (t) => {
+    const format1 = { args: ['--image-format=1'], env: { RBD_FORCE_ALLOW_V1: '1' } };
+    const image = await imageSaying(t, 'old', format1);
+    const client = await NbdClient.open(t, (await serve(t, [`rbd:${image}`])).socket);
+    const writing = assert.rejects(
+      async () => {
+        for (;;) await client.write(0, page('mine'));
+      },
+      { error: Wire.EIO },
+    );
+    await renameAway(t, image);
+    await imageSaying(t, 'new', { image, ...format1 });
+    await assert.rejects(client.write(0, page('mine')), { error: Wire.EIO });
+    await writing;
+    assert.equal(textOf(await exportImage(image)), 'new');
+  });
+
+  test('an image whose data pool is removed says so', async (t) => {
+    const pool = uniqueName('data');
+    await ceph(['osd', 'pool', 'create', pool, '1']);
+    const gateway = await serveOne(t, `rbd:${await imageSaying(t, 'old', { args: ['--data-pool', pool] })}`);
+    await ceph(['osd', 'pool', 'rm', pool, pool, '--yes-i-really-really-mean-it']);
+    await eventually('health to tell', async () =>
+      /the data pool of \S+ has been removed/.test(await healthText(gateway)),
+    );
+  });
 
   for (const [name, destroy] of Object.entries({
     delete: (pool, volume, consent) => deleteMember(pool, { volume }, consent),

@@ -17,7 +17,7 @@ export interface ClassCall {
   object: string;
   /** CLASS.METHOD */
   method: string;
-  input?: Buffer;
+  input?: Buffer | undefined;
 }
 
 /** An I/O context: one namespace of one pool. */

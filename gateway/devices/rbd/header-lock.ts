@@ -20,6 +20,8 @@ const [TYPE_EXCLUSIVE, FLAG_MUST_RENEW] = [1, 2];
 const NEVER_EXPIRES = Buffer.alloc(8);
 const TEXTS_BYTES = 4096;
 
+export const fencedFrom = ({ label }: RbdImage) => `this gateway was fenced from ${label} or lost its lock`;
+
 export class HeaderLock implements LockAccess {
   readonly label: string;
   readonly sleep = sleep;
@@ -156,15 +158,15 @@ export class HeaderLock implements LockAccess {
     });
   }
 
-  /** Whether the lock has been this client's without a break since `acquire`. Rejects if that is unknown. */
-  async isStillHeld(): Promise<boolean> {
+  /** Resolves to why not, unless the lock has been this client's without a break since `acquire`. */
+  async confirm(): Promise<string | undefined> {
     const { result, output } = await this.#callClass(
       'confirm the lock of',
       'lock.get_info',
       encodeStruct(encodeText(LOCK_NAME)),
     );
-    if (result === -Errno.ESHUTDOWN || result === -Errno.ENOENT) return false;
-    cephResult(result, `confirm the lock of ${this.label}`);
-    return output.includes(this.#token);
+    if (result === -Errno.ENOENT) return `${this.label} or its pool has been removed`;
+    if (result !== -Errno.ESHUTDOWN) cephResult(result, `confirm the lock of ${this.label}`);
+    return output.includes(this.#token) ? undefined : fencedFrom(this.image);
   }
 }

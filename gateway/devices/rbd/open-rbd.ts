@@ -15,15 +15,15 @@ import type { OpenContext } from '../open-context.js';
 import { OrderedWrites } from '../ordered-writes.js';
 import { CephClient, type CephOptions } from './ceph-client.js';
 import { type Fencing, LEASE_MS, pinLock } from './exclusive-lock.js';
-import { HeaderLock } from './header-lock.js';
+import { fencedFrom, HeaderLock } from './header-lock.js';
 import { habitsOf, refuseWriteLog, UncachedReads } from './librbd-caches.js';
+import { Lineage } from './lineage.js';
 import { type OpenMode, openImage, type RbdTarget } from './open-image.js';
-import { Presence } from './presence.js';
+import { followDataPool, Presence } from './presence.js';
 import { RbdDevice } from './rbd-device.js';
 import { RbdGate } from './rbd-gate.js';
 import type { RbdImage } from './rbd-image.js';
 import { mapperOf } from './rbd-mapper.js';
-import { followParent, refuseIfMisread } from './rbd-migration.js';
 import { refuseNonPrimary } from './rbd-mirror.js';
 import { drainBeforeSnapshots, HeaderWatch } from './watches.js';
 
@@ -69,19 +69,19 @@ async function openForReading(client: CephClient, spec: RbdSpec) {
   return openExamined(client, { ...spec, ids: watched?.image.ids ?? spec.ids }, 'unwatched');
 }
 
-const fencedFrom = ({ label }: RbdImage) => `this gateway was fenced from ${label} or lost its lock`;
-
 async function pin(image: RbdImage, fencing: Fencing): Promise<Omit<LeaseTerms, 'clock'>> {
   const lock = new HeaderLock(image);
   await pinLock(lock, fencing);
-  return { termMs: LEASE_MS, confirm: async () => ((await lock.isStillHeld()) ? undefined : fencedFrom(image)) };
+  return { termMs: LEASE_MS, confirm: () => lock.confirm() };
 }
 
 /** With `fencing`, it takes the lock. */
 async function leaseOn(image: RbdImage, fencing: Fencing | undefined): Promise<Lease> {
-  const confirmParent = await followParent(image);
+  const lineage = await Lineage.of(image);
+  const confirmDataPool = await followDataPool(image);
   const claim = await (fencing === undefined ? Presence.of(image) : pin(image, fencing));
-  const confirm = async () => (await Promise.all([claim.confirm(), confirmParent()])).find(Boolean);
+  const confirm = async () =>
+    (await Promise.all([claim.confirm(), lineage.confirm(), confirmDataPool()])).find(Boolean);
   return new Lease({ termMs: claim.termMs, confirm, clock });
 }
 
@@ -135,7 +135,6 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   if (isHead) refuseWriteLog(image, habits, features, readOnly);
   if (!readOnly) await refuseNonPrimary(image);
   if (!readOnly && !isPinned) refuseStandby(image, fencing);
-  await refuseIfMisread(image);
   const lease = await leaseOn(image, isPinned ? fencing : undefined);
   const header = new HeaderWatch(image);
   cleanup.add(() => header.stop());
@@ -172,8 +171,8 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
     seenChanges,
     cache: cached?.cache,
     async reread() {
+      await lease.confirmedAnew(`use ${image.label}`);
       if (isHead) device.sizeBytes = Math.min(await image.sizeBytes(), MAX_DEVICE_BYTES);
-      else await lease.confirmed(`read ${image.label}`);
     },
     yieldToNode: clock.yieldToNode,
     onLost(error) {

@@ -3,7 +3,8 @@
  * objects of one that was removed as it does for holes, and librbd turns that into zeroes.
  */
 import { Errno, errnoOf } from '../../../native/errors.js';
-import { RbdFeature } from '../../../native/librbd.js';
+import { librados } from '../../../native/librados.js';
+import { librbd, RbdFeature } from '../../../native/librbd.js';
 import { CephDecoder } from '../rebuilt/ceph-decoder.js';
 import { cephResult } from './ceph-context.js';
 import { encodeSnapshotId, encodeText } from './ceph-encoder.js';
@@ -12,7 +13,7 @@ import { isFormat1, type RbdImage } from './rbd-image.js';
 
 /** Ceph drops a watch after 30 s without a sign of life. */
 const WATCH_LAPSE_MS = 25_000;
-const WATCHED_TERM_MS = 5000;
+const WATCHED_TERM_MS = 1000;
 
 /** What librbd relies on when it reads, and learns anew only through its watch. */
 interface Shape {
@@ -53,7 +54,8 @@ export class Presence {
         this.#readShape(),
         image.ids.snapshotId === undefined && this.#confirmListed(),
       ]);
-      const isFollowed = image.isWatched && Date.now() - this.#confirmedAtWallMs < WATCH_LAPSE_MS;
+      // A snapshot's object map is never read again, so after a flatten it has holes where the parent's data was.
+      const isFollowed = this.termMs > 0 && Date.now() - this.#confirmedAtWallMs < WATCH_LAPSE_MS;
       const change = isFollowed ? undefined : this.#harmfulChange(shape);
       if (isFollowed) this.shape = shape;
       this.#confirmedAtWallMs = askedAtWallMs;
@@ -120,4 +122,16 @@ export class Presence {
     const now = await resolveIds(pool.client, name);
     return now.imageId === ids.imageId && now.snapshotId === ids.snapshotId ? undefined : `${label} has been replaced`;
   }
+}
+
+/** Resolves to a function that says so once the image's separate data pool, if it has one, is gone. */
+export async function followDataPool(image: RbdImage): Promise<() => Promise<string | undefined>> {
+  const poolId = await image.call('find the data pool of', librbd().dataPoolId);
+  return async () => {
+    if (poolId === image.ids.poolId) return undefined;
+    const name = Buffer.alloc(1);
+    const look = image.caller(`find the data pool of ${image.label}`);
+    const result = await look(librados().poolName, image.pool.client.handle, poolId, name, name.length);
+    return result === -Errno.ENOENT ? `the data pool of ${image.label} has been removed` : undefined;
+  };
 }

@@ -92,7 +92,7 @@ export class RbdGate implements Gate {
     cache?.abandon(Errno.EIO);
     for (const resume of this.#waiters.splice(0)) resume(Errno.EIO);
     const dropped = dirtyBytes > 0 ? `; ${dirtyBytes} bytes that were not flushed are dropped` : '';
-    const remedy = isPinned ? 'Clients must reconnect, to the gateway that now holds it' : 'Clients must reconnect';
+    const remedy = isPinned ? 'Clients must reconnect, to whichever gateway has it now' : 'Clients must reconnect';
     onLost(new BlockgateError(Errno.EIO, reason + dropped, remedy));
   }
 
