@@ -66,7 +66,7 @@ const RESOURCES = {
 };
 
 const WATCHING = {
-  http: single('host:port', parseHostPort, 'serve /metrics, /health and /status'),
+  http: single('host:port', parseHostPort, 'serve /metrics, /health, /ready and /status'),
   httpAllow: list('network', checkedNetwork, 'who besides loopback may read them'),
   logLevel: single('level', oneOf('debug', 'info', 'warn', 'error'), 'debug, info (default), warn or error'),
 };
@@ -81,7 +81,7 @@ const PER_EXPORT = {
   direct: toggle("bypass the kernel's cache for files and block devices"),
   detectZeroes: toggle('turn writes of zeroes into holes'),
   snapshot: toggle('accept writes, but drop them at exit'),
-  standby: toggle('wait for an RBD image that another gateway holds, and take over when that dies'),
+  standby: toggle('wait for a volume that another gateway holds, and take over when that ends'),
 };
 
 /** Their flags are those of every command that takes a source. */

@@ -3,7 +3,7 @@ import type { BlockDevice } from '../../gateway/device.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { throwIfInterrupted } from '../copy/transfer.js';
 import { formatSize } from '../units.js';
-import { type Attachment, useAttachment } from './attachment.js';
+import { useAttachment } from './attachment.js';
 import { checkSize, copyOnto } from './build.js';
 import { freeZeroes } from './free-zeroes.js';
 import { snapshotNames } from './history.js';
@@ -40,11 +40,15 @@ async function obtainConsent(pool: Pool, member: Member, action: string, { confi
   throwIfInterrupted(signal);
 }
 
-async function attachForWriting(pool: Pool, member: Member): Promise<Attachment> {
+/** Succeeds only if the name stands for the volume that was written, before and after. */
+async function writeTo(pool: Pool, member: Member, write: (device: BlockDevice) => Promise<void>): Promise<void> {
   const attachment = await pool.attach(member, { readOnly: false });
-  if (member.identity === undefined || attachment.identity === member.identity) return attachment;
-  await attachment.release();
-  throw displaced(pool.ref, member);
+  if (member.identity !== undefined && attachment.identity !== member.identity) {
+    await attachment.release();
+    throw displaced(pool.ref, member);
+  }
+  await useAttachment(attachment, write);
+  await confirmIdentity(pool, member);
 }
 
 export interface Resize {
@@ -95,7 +99,7 @@ export async function uploadToVolume(
     throw new BlockgateError(Errno.ENOSPC, cause, 'Grow it first, with `blockgate vol resize`');
   }
   await obtainConsent(pool, member, `overwrite ${formatSize(source.sizeBytes)} of ${label}`, work);
-  await useAttachment(await attachForWriting(pool, member), (target) => copyOnto(source, target, false, work));
+  await writeTo(pool, member, (target) => copyOnto(source, target, false, work));
 }
 
 /** Makes a volume read as zeroes. Holes are left alone, and a sparse volume gives its space back. */
@@ -103,9 +107,7 @@ export async function wipeVolume(pool: Pool, volume: string, work: Consent = {})
   const member = await identified(pool, { volume });
   const { sizeBytes } = await pool.info(member);
   await obtainConsent(pool, member, `erase all ${formatSize(sizeBytes)} of ${memberLabel(pool.ref, { volume })}`, work);
-  await useAttachment(await attachForWriting(pool, member), (device) =>
-    zeroData(device, { offset: 0, length: device.sizeBytes }, work),
-  );
+  await writeTo(pool, member, (device) => zeroData(device, { offset: 0, length: device.sizeBytes }, work));
 }
 
 /** Turns zero-filled space into holes, without changing what the volume reads as. Resolves to its size. */

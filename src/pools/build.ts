@@ -3,13 +3,13 @@ import { Cleanup } from '../../gateway/cleanup.js';
 import { type BlockDevice, MAX_DEVICE_BYTES } from '../../gateway/device.js';
 import { log } from '../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
-import { withDevice } from '../attach.js';
 import { copyDevice } from '../copy/copy-device.js';
+import { withCopySource } from '../copy/copy-source.js';
 import { throwIfInterrupted } from '../copy/transfer.js';
-import { type DiskSource, formatSource } from '../source.js';
+import type { DiskSource } from '../source.js';
 import { useAttachment } from './attachment.js';
+import { confirmIdentity } from './identity.js';
 import { removeLeftovers } from './leftovers.js';
-import { openPool } from './open-pool.js';
 import type { CreateOptions, Pool } from './pool.js';
 import { alreadyExists, badName, memberLabel, poolLabel } from './refusals.js';
 import { isTemporary, temporaryName } from './temporary-names.js';
@@ -109,15 +109,6 @@ export async function copyOnto(
   await copyDevice(source, target, { targetIsZero, signal: work.signal, onProgress });
 }
 
-async function warnIfInUse(origin: DiskSource): Promise<void> {
-  if (origin.kind !== 'volume' || origin.snapshot !== undefined) return;
-  const users = await openPool(origin.pool)
-    .users(origin)
-    .catch(() => []);
-  if (users.length > 0)
-    log.warn(`${formatSource(origin)} is in use (${users.join(', ')}): if it is written meanwhile, the copy is torn`);
-}
-
 /** Shares the origin's blocks if both are in one pool that can, and no option asks for another layout. */
 export async function cloneVolume(
   origin: DiskSource,
@@ -130,12 +121,13 @@ export async function cloneVolume(
   const mayShare = !options.copy && givenOptions(options).length === 0;
   return build(pool, volume, work, async (draft) => {
     if (mayShare && origin.kind === 'volume' && (await pool.clone(origin, draft))) return {};
-    await warnIfInUse(origin);
-    return withDevice(origin, { readOnly: true }, async (source) => {
+    return withCopySource(origin, async ({ device: source, confirmUnchanged }) => {
       checkSize(source.sizeBytes);
       await pool.create(draft, source.sizeBytes, options, work);
       const attachment = await pool.attach({ volume: draft }, { readOnly: false });
       await useAttachment(attachment, (target) => copyOnto(source, target, true, work));
+      await confirmUnchanged();
+      await confirmIdentity(pool, { volume: draft, identity: attachment.identity });
       return { copiedBytes: source.sizeBytes };
     });
   });

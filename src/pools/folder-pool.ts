@@ -1,4 +1,5 @@
 /** A folder of raw files. By its path, any file or block device is a volume; only plain files are members. */
+import { isUtf8 } from 'node:buffer';
 import { constants } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
@@ -91,15 +92,16 @@ export class FolderPool implements Pool {
     return join(this.ref.path, volume);
   }
 
-  /** A link could lead out of the folder, and a hidden file is not meant to be found. */
+  /** A link could lead out of the folder, a hidden file is not meant to be found, and only UTF-8 can be asked for. */
   async members(): Promise<Member[]> {
     const { path } = this.ref;
     const entries = await this.#calls.share('members', () =>
-      this.#ask(`list the folder ${path}`, () => fs.readdir(path, { withFileTypes: true })),
+      this.#ask(`list the folder ${path}`, () => fs.readdir(path, { withFileTypes: true, encoding: 'latin1' })),
     );
-    return entries
+    const names = entries
       .filter((entry) => entry.isFile() && !entry.name.startsWith('.'))
-      .map(({ name }) => ({ volume: name }));
+      .map(({ name }) => Buffer.from(name, 'latin1'));
+    return names.filter((name) => isUtf8(name)).map((name) => ({ volume: name.toString() }));
   }
 
   #lstat(volume: string) {

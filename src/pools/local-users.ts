@@ -2,7 +2,7 @@
 import { constants } from 'node:fs';
 import { readdir, readFile, readlink } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeHolders } from '../../gateway/devices/local/holders.js';
+import { describeHolders, loopDevicesOn } from '../../gateway/devices/local/holders.js';
 import { BlockingCalls } from '../../native/blocking-calls.js';
 import { Errno, errnoOf, systemError } from '../../native/errors.js';
 import { isHeldLockedByAnother } from '../../native/file-lock.js';
@@ -11,16 +11,6 @@ import { O_PATH } from '../../native/libc-files.js';
 
 const SETTLE_ATTEMPTS = 5;
 const SETTLE_MS = 200;
-
-async function loopDevicesOn(target: string): Promise<string[]> {
-  const phrases: string[] = [];
-  for (const name of await readdir('/sys/block').catch(() => [])) {
-    if (!name.startsWith('loop')) continue;
-    const backing = await readFile(`/sys/block/${name}/loop/backing_file`, 'utf8').catch(() => '');
-    if (backing === `${target}\n`) phrases.push(`it backs /dev/${name}`);
-  }
-  return phrases;
-}
 
 /** A descriptor that only holds on to a file, as during a question about it, can neither read nor write. */
 async function isOpenForUse(pid: string, fd: string): Promise<boolean> {
@@ -64,7 +54,7 @@ export async function localUsers(path: string): Promise<string[]> {
   );
   const holders = [
     ...(kind === 'block device' ? await describeHolders(device) : []),
-    ...(await loopDevicesOn(target)),
+    ...(await loopDevicesOn(target)).map((name) => `it backs /dev/${name}`),
     ...(await processesWith(target)),
   ];
   return holders.length > 0 ? holders : promptly(() => claimsOn(path, kind === 'block device'));

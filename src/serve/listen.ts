@@ -61,6 +61,13 @@ export async function checkSocketPath(path: string): Promise<void> {
     const remedy = `Keep it within ${MAX_SOCKET_PATH_BYTES} bytes`;
     throw new BlockgateError(Errno.ENAMETOOLONG, `the socket path ${path} is too long`, remedy);
   }
+  if ((await onPath(path, `examine ${path}`, () => lstat(path).catch(() => undefined)))?.isSocket() === false) {
+    throw new BlockgateError(
+      Errno.EADDRINUSE,
+      `cannot listen on ${path}: it exists, and is no socket`,
+      'Choose another path',
+    );
+  }
   const folder = dirname(path);
   const errno = await accessErrno(`${folder}/.`, constants.W_OK);
   if (errno === Errno.ENOENT) {

@@ -1,10 +1,11 @@
 /** Opening a file or block device so that other programs know of it, and only one of them writes. */
 import { constants } from 'node:fs';
+import { readlink } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
 import { isHeldLockedByAnother, tryLockHeldByte } from '../../../native/file-lock.js';
 import { type FileStatus, HeldFile } from '../../../native/held-file.js';
-import { describeHolders } from './holders.js';
+import { describeHolders, describeLoopHolders } from './holders.js';
 
 /** Lock bytes beyond any data. Every user shares the first; the one writer owns the second. */
 const IN_USE_BYTE = 2n ** 62n;
@@ -60,8 +61,10 @@ export async function claim(
   const { name } = place;
   const exclusive = kind === 'block device' ? constants.O_EXCL : 0;
   const flags = (readOnly ? constants.O_RDONLY : constants.O_RDWR | exclusive) | (direct ? constants.O_DIRECT : 0);
+  // The kernel takes no lock on the file behind a loop device.
+  const loopHolders = readOnly || kind !== 'file' ? [] : await describeLoopHolders(await readlink(place.route));
   let rival: string | undefined;
-  for (let attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
+  for (let attempt = 0; attempt < CLAIM_ATTEMPTS && loopHolders.length === 0; attempt++) {
     const file = await HeldFile.open(place.route, flags, { name }).catch((error) => {
       if (errnoOf(error) !== Errno.EBUSY) throw openError(name, error);
     });
@@ -70,7 +73,7 @@ export async function claim(
     await file?.close();
     await sleep(CLAIM_RETRY_MS);
   }
-  const holders = kind === 'block device' ? await describeHolders(device) : [];
+  const holders = kind === 'block device' ? await describeHolders(device) : loopHolders;
   throw new BlockgateError(
     Errno.EBUSY,
     `cannot write to ${name}: it is in use (${holders.join(', ') || rival})`,

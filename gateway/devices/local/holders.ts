@@ -48,3 +48,23 @@ export async function describeHolders(deviceNumber: string): Promise<string[]> {
   }
   return phrases;
 }
+
+/** The names of the loop devices behind which lies the file with this canonical path. */
+export async function loopDevicesOn(path: string): Promise<string[]> {
+  const names: string[] = [];
+  for (const name of await entriesOf('/sys/block')) {
+    if (name.startsWith('loop') && (await textOf(`/sys/block/${name}/loop/backing_file`)) === `${path}\n`)
+      names.push(name);
+  }
+  return names;
+}
+
+/** Like `describeHolders`, for the writable loop devices on a file. */
+export async function describeLoopHolders(path: string): Promise<string[]> {
+  const phrases: string[] = [];
+  for (const name of await loopDevicesOn(path)) {
+    if ((await textOf(`/sys/block/${name}/ro`)).trim() !== '0') continue;
+    phrases.push(...(await describeHolders((await textOf(`/sys/block/${name}/dev`)).trim())));
+  }
+  return phrases;
+}

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { withDevice } from '../../attach.js';
+import { withCopySource } from '../../copy/copy-source.js';
 import { deleteMember, resizeVolume, sparsifyVolume, uploadToVolume, wipeVolume } from '../../pools/alter.js';
 import { snapshotNames } from '../../pools/history.js';
 import { resolveDisk } from '../../source.js';
@@ -25,8 +25,8 @@ async function upload(text: string, file: string, flags: AlterFlags): Promise<vo
   const { pool, volume, label } = await volumeOf(text, flags);
   const source = await resolveDisk(`file:${file}`, accessContextOf(flags));
   await runLongWork('uploading', (work) =>
-    withDevice(source, { readOnly: true }, (device) =>
-      uploadToVolume(pool, volume, device, askingOnTerminal(flags, work)),
+    withCopySource(source, ({ device, confirmUnchanged }) =>
+      uploadToVolume(pool, volume, device, askingOnTerminal(flags, work)).then(confirmUnchanged),
     ),
   );
   announce(`uploaded ${file} to ${label}`);

@@ -3,11 +3,10 @@ import type { Stats } from 'node:fs';
 import { lstat, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import { attach } from '../../attach.js';
 import { onPath } from '../../paths.js';
-import { useAttachment } from '../../pools/attachment.js';
 import type { DiskSource } from '../../source.js';
 import { copyDevice } from '../copy-device.js';
+import { withCopySource } from '../copy-source.js';
 import { withProgress } from '../progress.js';
 import type { TransferTotals } from '../transfer.js';
 import { refuseIfInUse, statIfThere } from './files.js';
@@ -89,16 +88,14 @@ async function chooseMethod(source: DiskSource, path: string, options: DownloadO
 /** `path` may be "-", for standard output. */
 export async function download(source: DiskSource, path: string, options: DownloadOptions): Promise<DownloadResult> {
   const method = await chooseMethod(source, path, options);
-  const attachment = await attach(source, { readOnly: true });
-  return useAttachment(attachment, async (device) => {
+  return withCopySource(source, async ({ device, identity, confirmUnchanged }) => {
     const watch: Job['watch'] = async (totalBytes, work) => {
       const result = await withProgress('downloading', totalBytes, (onProgress) =>
         work({ onProgress, signal: options.signal }),
       );
-      // Its last reads may have come from a snapshot that was being deleted.
-      if (source.kind === 'rebuilt') await device.refresh();
+      await confirmUnchanged();
       return result;
     };
-    return { sizeBytes: device.sizeBytes, ...(await method({ source, device, identity: attachment.identity, watch })) };
+    return { sizeBytes: device.sizeBytes, ...(await method({ source, device, identity, watch })) };
   });
 }

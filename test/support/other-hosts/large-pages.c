@@ -32,8 +32,12 @@ static void *large_mmap(void *hint, size_t bytes, int protection, int flags, int
   munmap(start + bytes, room + PAGE - start);
   if (mmap(start, bytes, protection, flags | MAP_FIXED, fd, offset) != MAP_FAILED) return start;
   munmap(start, bytes);
-  // io_uring lets nobody choose the address.
-  return fd < 0 ? MAP_FAILED : mmap(0, asked_bytes, protection, flags, fd, offset);
+  if (fd < 0) return MAP_FAILED;
+  // io_uring lets nobody choose the address. Unmapping a whole large page there would take the neighbours too,
+  // so it gets an address that munmap refuses.
+  do start = mmap(0, asked_bytes, protection, flags, fd, offset);
+  while (start != MAP_FAILED && (uintptr_t)start % PAGE == 0);
+  return start;
 }
 
 static int large_munmap(void *start, size_t bytes) {
