@@ -7,10 +7,13 @@ export const Errno = { ...constants.errno, EUSERS: 87, ESHUTDOWN: 108 } as const
 export class BlockgateError extends Error {
   override readonly name = 'BlockgateError';
   readonly errno: number;
+  /** The message without its remedy. */
+  readonly reason: string;
 
   constructor(errno: number, cause: string, remedy?: string) {
     super(remedy === undefined ? cause : `${cause}. ${remedy}`);
     this.errno = errno;
+    this.reason = cause;
   }
 }
 

@@ -17,4 +17,5 @@ export BLOCKGATE_TEST_CEPH_CONF=$cluster/ceph.conf
 
 files=("$@")
 ((${#files[@]} > 0)) || mapfile -t files < <(find test -name '*.test.js' | sort)
-node --test --test-reporter=spec --test-concurrency="${TEST_CONCURRENCY:-$(nproc)}" --test-timeout="${TEST_TIMEOUT_MS:-900000}" "${files[@]}"
+# One file more than there are cores, since many tests wait out a timeout.
+node --test --test-reporter=spec --test-concurrency="${TEST_CONCURRENCY:-$(($(nproc) + 1))}" --test-timeout="${TEST_TIMEOUT_MS:-900000}" "${files[@]}"

@@ -30,14 +30,15 @@ export interface Attachment {
   diagnose?(): Promise<string | undefined>;
 }
 
-async function explained(error: unknown, attachment: Attachment): Promise<unknown> {
+async function explained(error: unknown, diagnose: () => Promise<string | undefined>): Promise<unknown> {
   const errno = errnoOf(error);
   // A full thin pool holds writes back for a minute before it fails them.
   const isStall = errno === Errno.ETIMEDOUT;
-  if (attachment.diagnose === undefined || !(isStall || errno === Errno.EIO || errno === Errno.ENOSPC)) return error;
-  const diagnosing = attachment.diagnose().catch(() => undefined);
+  if (!(isStall || errno === Errno.EIO || errno === Errno.ENOSPC)) return error;
+  const diagnosing = diagnose().catch(() => undefined);
   const diagnosis = await (isStall ? Promise.race([diagnosing, sleep(STALL_DIAGNOSIS_MS, undefined)]) : diagnosing);
-  return diagnosis === undefined ? error : new BlockgateError(errno, `${messageOf(error)}: ${diagnosis}`);
+  if (diagnosis === undefined || messageOf(error).includes(diagnosis)) return error;
+  return new BlockgateError(errno, `${messageOf(error)}: ${diagnosis}`);
 }
 
 /** Salvage sits out the cluster's timeout for each dead object, which is its work and no stall. */
@@ -55,10 +56,15 @@ export async function useAttachment<Result>(
 ): Promise<Result> {
   const { spec } = attachment;
   const release = () => attachment.release();
-  const explain = async (error: unknown) => Promise.reject(await explained(error, attachment));
+  let loss: BlockgateError | undefined;
+  const onLost = (error: BlockgateError) => {
+    loss = error;
+  };
+  const diagnose = async () => (loss === undefined ? attachment.diagnose?.() : loss.reason);
+  const explain = async (error: unknown) => Promise.reject(await explained(error, diagnose));
   const device = await Cleanup.onFailure((cleanup) => {
     cleanup.add(release);
-    return openDevice(spec).catch(explain);
+    return openDevice(spec, { onLost }).catch(explain);
   });
   if (!salvagesCluster(spec)) return useWatched(device, spec, use, release).catch(explain);
   return Cleanup.always((cleanup) => {

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { existsSync, readdirSync, renameSync, truncateSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
 import { withCopySource } from '#dist/src/copy/copy-source.js';
@@ -71,6 +71,19 @@ test('an upload does not report success for a name that has come to mean another
       disturbedBy(() => replace(target)),
     );
   await assert.rejects(withCopySource(source, upload), /renamed, removed or replaced/);
+});
+
+test('an upload to a file that is deleted meanwhile says so', async (t) => {
+  const [{ source }, target] = [await fileSource(t), await scratchFile(t, 8 * MIB)];
+  const pool = openPool({ backend: 'dir', path: dirname(target) });
+  const upload = ({ device }) =>
+    uploadToVolume(
+      pool,
+      'disk.img',
+      device,
+      disturbedBy(() => rmSync(target)),
+    );
+  await assert.rejects(withCopySource(source, upload), /disk\.img (was|has been) deleted/);
 });
 
 test('a file under a mounted filesystem is not served for writing', needsRoot(), async (t) => {
