@@ -24,6 +24,8 @@ export function inheritedBytes({ parent }: Image, { offset, length }: Range): nu
 export class RebuiltDevice extends BaseDevice {
   readonly sizeBytes: number;
   readonly #failedObjects = new Set<string>();
+  readonly #running = new Set<Promise<unknown>>();
+  #isClosed = false;
 
   /** With a `damageMap`, what cannot be read is recorded there and reads as zeroes. */
   static async open(image: Image, stores: Stores, context: OpenContext, damageMap?: DamageMap): Promise<RebuiltDevice> {
@@ -49,17 +51,26 @@ export class RebuiltDevice extends BaseDevice {
     return this.witnesses.get(image) as Witness;
   }
 
+  /** An image that is lost is closed while it still has users. */
+  #whileOpen<Result>(work: () => Promise<Result>): Promise<Result> {
+    if (this.#isClosed)
+      return Promise.reject(new BlockgateError(Errno.EIO, 'the image is no longer open', 'Connect again'));
+    const running = work().finally(() => this.#running.delete(running));
+    this.#running.add(running);
+    return running;
+  }
+
   read(offset: number, length: number, address: Address, done: Completion): void {
-    const doubted = new Set<Witness>();
-    const reading = this.#readImage(this.image, { offset, length }, address, doubted);
-    completeWith(
-      reading.then(() => Promise.all([...doubted].map((witness) => witness.confirm()))),
-      done,
-    );
+    const read = async () => {
+      const doubted = new Set<Witness>();
+      await this.#readImage(this.image, { offset, length }, address, doubted);
+      await Promise.all([...doubted].map((witness) => witness.confirm()));
+    };
+    completeWith(this.#whileOpen(read), done);
   }
 
   override refresh(): Promise<void> {
-    return this.#witnessOf(this.image).confirm();
+    return this.#whileOpen(() => this.#witnessOf(this.image).confirm());
   }
 
   /** Adds to `doubted` the witnesses that must still vouch for what was read. */
@@ -106,7 +117,7 @@ export class RebuiltDevice extends BaseDevice {
   }
 
   override dataRanges(offset: number, length: number): Promise<Range[]> {
-    return this.#dataRangesOf(this.image, { offset, length });
+    return this.#whileOpen(() => this.#dataRangesOf(this.image, { offset, length }));
   }
 
   async #dataRangesOf(image: Image, range: Range): Promise<Range[]> {
@@ -131,7 +142,9 @@ export class RebuiltDevice extends BaseDevice {
     return clipRanges(mergeRanges([...own, ...inherited]), range.offset, range.length);
   }
 
-  override close(): Promise<void> {
-    return this.stores.close();
+  override async close(): Promise<void> {
+    this.#isClosed = true;
+    await Promise.allSettled(this.#running);
+    await this.stores.close();
   }
 }

@@ -10,6 +10,7 @@ import { resolveDisk } from '#dist/src/source.js';
 import { createImage, rbd } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
+import { Wire } from '../../support/nbd-wire.js';
 import { needsCeph } from '../../support/needs.js';
 import { folderWith, imageInfo, objectName } from '../../support/recovery.js';
 import { run } from '../../support/run.js';
@@ -27,15 +28,18 @@ async function filledImage(t, size) {
 describe('removal', { concurrency: 2 }, () => {
   test('no read during or after `rbd rm` gives zeroes', needsCeph(), async (t) => {
     const image = await filledImage(t, '16M');
-    const client = await NbdClient.open(t, (await serve(t, [`disk=rados:${image}`])).socket, { name: 'disk' });
+    const gateway = await serve(t, [`disk=rados:${image}`]);
+    const client = await NbdClient.open(t, gateway.socket, { name: 'disk' });
     const expected = await client.read(0, KIB);
     let isRemoved = false;
     const removing = rbd(['rm', '--rbd-concurrent-management-ops=1', image]).finally(() => {
       isRemoved = true;
     });
-    while (!isRemoved) assert.deepEqual(await client.read(0, KIB).catch(() => expected), expected);
+    const unlessRefused = (failure) => (failure.error === Wire.EIO ? expected : Promise.reject(failure));
+    while (!isRemoved) assert.deepEqual(await client.read(0, KIB).catch(unlessRefused), expected);
     await removing;
-    await assert.rejects(client.read(0, KIB));
+    await assert.rejects(client.read(0, KIB), { error: Wire.EIO });
+    await gateway.stop();
   });
 
   test('the trash alone changes nothing, and what a shrink cuts off is no hole', needsCeph(), async (t) => {
