@@ -1,0 +1,44 @@
+/** Samples of what version 0.1.0 stores. Every later version must understand them as they stand here. */
+import assert from 'node:assert/strict';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { OwnerRecord } from '#dist/gateway/devices/rbd/owner-record.js';
+import { DamageMap } from '#dist/gateway/devices/rebuilt/damage-map.js';
+import { ResumeFile } from '#dist/src/copy/download/resume-file.js';
+import { scratchFolder } from './support/scratch.js';
+
+test('a resume file of format 1', async (t) => {
+  const path = join(scratchFolder(t), 'vm.img');
+  const samples = [
+    '{"format":1,"source":"rados:rbd/vm","sizeBytes":8388608,"syncedBytes":4194304,"fingerprint":"9f2c","damageMap":"/srv/vm.damage"}\n',
+    '{"format":1,"source":"rbd:rbd/vm@tue","sizeBytes":8388608,"syncedBytes":0,"from":"mon"}\n',
+  ];
+  for (const sample of samples) {
+    writeFileSync(`${path}.resume`, sample);
+    assert.deepEqual(await new ResumeFile(path).read(), JSON.parse(sample));
+  }
+});
+
+test("a damage map's lines, which are only added to", async (t) => {
+  const path = join(scratchFolder(t), 'vm.damage');
+  const line = (offset) =>
+    `{"offset":${offset},"length":4096,"object":"rbd_data.ab.0000000000000000","error":"lost","source":"rados:rbd/vm"}\n`;
+  writeFileSync(path, line(0));
+  const map = await DamageMap.open(path, 'rados:rbd/vm');
+  await map.record({ offset: 8192, length: 4096, object: 'rbd_data.ab.0000000000000000', error: 'lost' });
+  assert.equal(readFileSync(path, 'utf8'), line(0) + line(8192));
+});
+
+test("a lock owner's record: its boot id, under a digest of its cluster and address", async (t) => {
+  process.env.BLOCKGATE_STATE_DIR = scratchFolder(t);
+  const folder = join(process.env.BLOCKGATE_STATE_DIR, 'rbd-owners');
+  const path = join(folder, '361b5462bff2dcd0adb604ea315d7e797428e8b209c3927b5ce7b5243720d3c1');
+  const record = new OwnerRecord('6f1e0c52-7d0b-4c8e-9a55-3b1f2f6d9e10', '192.0.2.7:0/1759009205');
+  mkdirSync(folder);
+  assert.equal(await record.fate(), 'unknown');
+  writeFileSync(path, '0c3d7a4e-51b2-4f6a-8d19-e2a7c5b40f33');
+  assert.equal(await record.fate(), 'other-boot');
+  writeFileSync(path, readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim());
+  assert.equal(await record.fate(), 'dead');
+});
