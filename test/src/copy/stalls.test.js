@@ -106,6 +106,6 @@ describe('stalls', { concurrency: true }, () => {
       run('fsfreeze', ['--unfreeze', folder]),
     );
     assert.equal(await exit, 1);
-    assert.match(stderr, /copy.partial does not answer/);
+    assert.match(stderr, /cannot create \S+copy.partial: the filesystem of \S+ does not answer/);
   });
 });

@@ -46,7 +46,7 @@ test('a socket path is taken over from a dead gateway, but not from a live one o
   await assertRefused([other, '--socket', gateway.socket], /address already in use/);
   await gateway.kill('SIGKILL');
   await NbdClient.open(t, (await serve(t, [path], { socket: gateway.socket })).socket);
-  await assertRefused([other, '--socket', path], /address already in use/);
+  await assertRefused([other, '--socket', path], /it exists, and is no socket/);
   assert.equal(readFileSync(path).length, MIB);
 });
 
