@@ -99,6 +99,20 @@ describe('an RBD image is its id', { ...needsCeph(), concurrency: 2 }, () => {
     });
   }
 
+  test('a snapshot gives errors from the first step of its removal, which moves it to the trash', async (t) => {
+    const image = await imageSaying(t, 'old');
+    await rbd(['snap', 'create', `${image}@s`]);
+    // A clone of format 2 halts the removal after that step.
+    const clone = `${image}-clone`;
+    await rbd(['clone', '--rbd-default-clone-format=2', `${image}@s`, clone]);
+    removeLater(t, clone);
+    const gateway = await serve(t, [`rbd:${image}@s`, ...(await readOnlyLogin(t))]);
+    const client = await NbdClient.open(t, gateway.socket);
+    assert.equal(await textAt(client), 'old');
+    await rbd(['snap', 'rm', `${image}@s`]);
+    await assert.rejects(client.read(4 * MIB, 4096), { error: Wire.EIO });
+  });
+
   const CHANGES = {
     removed: (image) => rbd(['rm', image]),
     shrunk: (image) => rbd(['resize', '--allow-shrink', '--size=1M', image]),

@@ -5,11 +5,13 @@
 import { Errno, errnoOf } from '../../../native/errors.js';
 import { librados } from '../../../native/librados.js';
 import { librbd, RbdFeature } from '../../../native/librbd.js';
+import { SnapshotType } from '../../../native/librbd-admin.js';
 import { CephDecoder } from '../rebuilt/ceph-decoder.js';
 import { cephResult } from './ceph-context.js';
 import { encodeSnapshotId, encodeText } from './ceph-encoder.js';
 import { resolveIds } from './open-image.js';
 import { isFormat1, type RbdImage } from './rbd-image.js';
+import { decodeSnapshotRecord } from './snapshot-record.js';
 
 /** Ceph drops a watch after 30 s without a sign of life. */
 const WATCH_LAPSE_MS = 25_000;
@@ -50,10 +52,11 @@ export class Presence {
     const askedAtWallMs = Date.now();
     try {
       if (isFormat1(image.ids)) return await this.#confirmByName();
-      const [shape] = await Promise.all([
+      const [shape, isInTrash] = await Promise.all([
         this.#readShape(),
-        image.ids.snapshotId === undefined && this.#confirmListed(),
+        image.ids.snapshotId === undefined ? this.#confirmListed() : this.#isSnapshotInTrash(),
       ]);
+      if (isInTrash) return `${image.label} has been removed`;
       // A snapshot's object map is never read again, so after a flatten it has holes where the parent's data was.
       const isFollowed = this.termMs > 0 && Date.now() - this.#confirmedAtWallMs < WATCH_LAPSE_MS;
       const change = isFollowed ? undefined : this.#harmfulChange(shape);
@@ -114,6 +117,13 @@ export class Presence {
     );
     if (named?.text() === imageId) return;
     this.#imageName = (await this.#ask('rbd_directory', 'dir_get_name', encodeText(imageId))).text();
+  }
+
+  /** `rbd snap rm` moves a snapshot to the trash, lets the OSDs drop its data, and only then takes it out of the header. */
+  async #isSnapshotInTrash(): Promise<boolean> {
+    const { imageId, snapshotId } = this.image.ids;
+    const record = await this.#ask(`rbd_header.${imageId}`, 'snapshot_get', encodeSnapshotId(snapshotId));
+    return decodeSnapshotRecord(record).type === SnapshotType.TRASH;
   }
 
   /** Format 1 keeps everything under the image's name. */

@@ -3,6 +3,8 @@ import { cephResult } from '../../../gateway/devices/rbd/ceph-context.js';
 import type { CephPool } from '../../../gateway/devices/rbd/ceph-pool.js';
 import type { RbdImage } from '../../../gateway/devices/rbd/rbd-image.js';
 import { allSnapshots, listStructs, snapshotType } from '../../../gateway/devices/rbd/rbd-snapshots.js';
+import { decodeSnapshotRecord } from '../../../gateway/devices/rbd/snapshot-record.js';
+import { CephDecoder } from '../../../gateway/devices/rebuilt/ceph-decoder.js';
 import { stringField } from '../../../native/ffi.js';
 import { ImageSpec, librbdAdmin, SnapshotType } from '../../../native/librbd-admin.js';
 import type { SnapshotInfo } from '../pool.js';
@@ -61,11 +63,9 @@ export async function snapshotNamesInHeader(
   const context = await ask('rbd.get_snapcontext', Buffer.alloc(0));
   const names: string[] = [];
   for (let at = 12; at < context.length; at += 8) {
-    // Behind a 6-byte preamble and the id lies the namespace, with a preamble that ends in its length; then the name.
-    const snapshot = await ask('rbd.snapshot_get', context.subarray(at, at + 8));
-    const nameAt = 20 + snapshot.readUInt32LE(16) + 4;
-    if (snapshot.readUInt32LE(20) !== SnapshotType.USER) continue;
-    names.unshift(snapshot.toString('utf8', nameAt, nameAt + snapshot.readUInt32LE(nameAt - 4)));
+    const record = await ask('rbd.snapshot_get', context.subarray(at, at + 8));
+    const { type, name } = decodeSnapshotRecord(new CephDecoder(record, `rbd_header.${imageId}`));
+    if (type === SnapshotType.USER) names.unshift(name);
   }
   return names;
 }
