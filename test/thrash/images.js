@@ -3,8 +3,9 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { attempt } from '../support/run.js';
 import { MIB } from '../support/scratch.js';
-import { Ledger } from './judge/ledger.js';
+import { Ledger, MAX_BLOCKS } from './judge/ledger.js';
 import { Snapshot } from './judge/snapshot.js';
+import { BLOCK_BYTES } from './judge/stamps.js';
 
 /** Ceph tells a client of changes only if its key may watch, and will not remove or migrate an image that is watched. */
 export const KEYS = ['watching', 'unwatched'];
@@ -31,8 +32,11 @@ export class Images {
     this.keyring = join(folder, 'reader.keyring');
   }
 
-  /** A stall can make a tool give up, perhaps with its work done. It is then run again, and says `ifDone`. */
-  async #run(program, args, { ifDone, ...options } = {}) {
+  /**
+   * A stall can make a tool give up, perhaps with its work done. It is then run again, and says `ifDone`.
+   * A tool that says `ifAbsent` has nothing to report.
+   */
+  async #run(program, args, { ifDone, ifAbsent, ...options } = {}) {
     const { trial, cluster } = this;
     const label = `${program} ${args.join(' ')}`;
     for (let count = 1; ; count++) {
@@ -44,6 +48,7 @@ export class Images {
       });
       const { status, stdout, stderr } = await trial.inTime(label, running);
       if (status === 0 || (count > 1 && ifDone?.test(stderr))) return stdout;
+      if (ifAbsent?.test(stderr)) return undefined;
       if (count === ATTEMPTS) throw new Error(`${label} ended with ${status}:\n${stderr}`);
       trial.note(`${label} ended with ${status}: ${stderr}`);
       await trial.sleep(2000);
@@ -162,8 +167,26 @@ export class Images {
     return this.#change(['flatten', '--no-progress', name], { ifDone: /no parent|Invalid argument/ });
   }
 
+  /** Resolves once no object of the image names a snapshot that has been removed. */
+  async #trimmed(name) {
+    const { block_name_prefix: prefix, object_size: objectBytes } = await this.#ask(['info', name]);
+    const knownIds = (await this.#ask(['snap', 'ls', '--all', name])).map(({ id }) => id);
+    const isTrimmed = async (object) => {
+      const args = ['--pool=rbd', '--format=json', 'listsnaps', object];
+      const listing = await this.#run('rados', args, { ifAbsent: /No such file/ });
+      const clones = listing === undefined ? [] : JSON.parse(listing).clones;
+      return clones.every(({ snapshots }) => snapshots.every(({ id }) => knownIds.includes(id)));
+    };
+    for (let number = 0; number < (MAX_BLOCKS * BLOCK_BYTES) / objectBytes; number++) {
+      const object = `${prefix}.${number.toString(16).padStart(16, '0')}`;
+      await this.trial.until(`the OSDs to trim ${object}`, () => isTrimmed(object), 500);
+    }
+  }
+
   /** The name passes to a new image. Those who have the old one open keep its bytes as they are now, or fail. */
   async prepareMigration(image) {
+    // librbd 16 would copy zeroes for what a snapshot shares with a newer one that is removed but not yet trimmed.
+    if (image.snapshots.length > 0) await this.#trimmed(image.name);
     await this.#unwatched(image.name);
     const [source, target] = [image.ledger, image.ledger.fork()];
     image.ledger = target;

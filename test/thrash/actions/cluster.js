@@ -9,6 +9,7 @@ export const CLUSTER_SETTINGS = {
   osd_mon_report_interval: 1,
   mon_osd_adjust_heartbeat_grace: false,
   osd_client_watch_timeout: 15,
+  osd_snap_trim_sleep_hdd: 0,
 };
 
 const osdsAre = ({ trial, cluster }, what, isSo) => trial.until(what, async () => isSo(await cluster.osdsUp()), 1500);
