@@ -1,17 +1,35 @@
 import { PAGE_BYTES } from '../native/memory.js';
-import { addTo, CacheCounter } from './contracts.js';
-import type { Fill } from './fill.js';
-import type { ObjectIndex } from './object-index.js';
+import type { Budget } from './budget.js';
+import { addTo, CacheCounter, type Completion } from './contracts.js';
 import { NO_PAGE, type Page, type PagePool, PageState } from './page-pool.js';
 
 /** What an object costs on the JS heap, with its entries in the index and the LRU lists. */
 const HEAP_BYTES = 1024;
 
+/** A fetch of some of an object's pages that is under way. */
+export interface PendingFill {
+  readonly firstSlot: number;
+  readonly endSlot: number;
+  readonly waiters: Completion[];
+}
+
+/** What an object needs of the index that lists it. */
+export interface ObjectOwner {
+  readonly id: number;
+  readonly counters: Float64Array;
+  readonly store: {
+    readonly pool: PagePool;
+    readonly budget: Budget;
+    countPages(object: CachedObject, change: number): void;
+  };
+  remove(object: CachedObject): boolean;
+}
+
 /** The pages that the cache holds of one object, by slot. It exists while it has any. */
 export class CachedObject {
   /** Where the object starts in its volume. */
   readonly offset: number;
-  readonly fills: Fill[] = [];
+  readonly fills: PendingFill[] = [];
   /** Which of the store's two lists it belongs to. */
   isReused = false;
   lastUsedMs = 0;
@@ -20,12 +38,12 @@ export class CachedObject {
   pageCount = 0;
   /** Pages that are dirty or being written. */
   unsavedCount = 0;
-  readonly #index: ObjectIndex;
+  readonly #index: ObjectOwner;
   readonly #pool: PagePool;
   readonly #tablePage: Page;
   readonly #table: Int32Array;
 
-  constructor(index: ObjectIndex, offset: number) {
+  constructor(index: ObjectOwner, offset: number) {
     this.offset = offset;
     this.#index = index;
     this.#pool = index.store.pool;

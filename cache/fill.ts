@@ -1,7 +1,7 @@
 import { IoVector } from '../native/io-vector.js';
 import { libc } from '../native/libc.js';
 import { PAGE_BYTES } from '../native/memory.js';
-import type { CachedObject } from './cached-object.js';
+import type { CachedObject, PendingFill } from './cached-object.js';
 import type { Backing, Completion, Countdown } from './contracts.js';
 import type { ObjectIndex } from './object-index.js';
 import { NO_PAGE, type Page, PageState } from './page-pool.js';
@@ -12,7 +12,7 @@ import { NO_PAGE, type Page, PageState } from './page-pool.js';
  * A write that overtakes it takes the loading pages out of the object. The readers that were already
  * waiting still get them, which is right since they ran beside the write, but nobody later does.
  */
-export class Fill implements Completion {
+export class Fill implements Completion, PendingFill {
   readonly waiters: Completion[] = [];
   readonly #pages: Page[] = [];
   readonly #vector = IoVector.take();

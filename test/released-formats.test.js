@@ -3,9 +3,9 @@ import assert from 'node:assert/strict';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { OwnerRecord } from '#dist/gateway/devices/rbd/owner-record.js';
-import { DamageMap } from '#dist/gateway/devices/rebuilt/damage-map.js';
-import { ResumeFile } from '#dist/src/copy/download/resume-file.js';
+import { OwnerRecord } from '#dist/gateway/backends/rbd/owner-record.js';
+import { DamageMap } from '#dist/gateway/backends/rebuilt/damage-map.js';
+import { ResumeFile } from '#dist/src/volumes/download/resume-file.js';
 import { scratchFolder } from './support/scratch.js';
 
 test('a resume file of format 1', async (t) => {

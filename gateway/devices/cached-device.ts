@@ -5,7 +5,7 @@ import { Errno } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
 import { libc } from '../../native/libc.js';
 import type { BlockDevice, Borrower, Completion, Lender, Range } from '../device.js';
-import { flushDevice } from '../device-io.js';
+import { flushDevice } from '../io/device-io.js';
 import { clipRanges, mergeRanges } from '../ranges.js';
 import { DeviceWrapper } from './base.js';
 

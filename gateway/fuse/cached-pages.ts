@@ -1,8 +1,8 @@
 import { messageOf } from '../../native/errors.js';
 import { withDeadline } from '../deadline.js';
 import type { Range } from '../device.js';
+import type { Copies } from '../hosting/volume-users.js';
 import { log } from '../log.js';
-import type { Copies } from '../volume-users.js';
 
 /** Nothing announces a change that bypasses the gateway, so this bounds how long the kernel can hide one. */
 const LIFE_MS = 100;

@@ -1,17 +1,17 @@
 /** From a grant of the tree to a device on this thread. */
 import { type Address, viewOf } from '../../native/ffi.js';
+import { openDevice } from '../backends/open-device.js';
 import type { Cleanup } from '../cleanup.js';
 import type { BlockDevice, Completion } from '../device.js';
 import { BaseDevice } from '../devices/base.js';
-import { CopyDropper } from '../devices/copy-dropper.js';
-import { openDevice } from '../devices/open-device.js';
-import { OverlayDevice } from '../devices/overlay-device.js';
 import type { ExportStats } from '../export-stats.js';
+import { CopyDropper } from '../hosting/copy-dropper.js';
+import type { HostedVolume } from '../hosting/hosted-volume.js';
+import { OverlayDevice } from '../hosting/overlay-device.js';
+import { publishCopies } from '../hosting/remote-copies.js';
+import type { Copies } from '../hosting/volume-users.js';
 import { SocketTransport } from '../io/transport.js';
 import { NbdClientDevice } from '../nbd/client-device.js';
-import { publishCopies } from '../remote-copies.js';
-import type { Copies } from '../volume-users.js';
-import type { HostedVolume } from '../workers/hosted-volume.js';
 import { type CachedPages, WHOLE_FILE } from './cached-pages.js';
 import type { FileGrant, FileSource, FileTree } from './file-tree.js';
 import { openPart, type VolumePart } from './volume-parts.js';

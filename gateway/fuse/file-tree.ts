@@ -2,10 +2,10 @@
 import { constants } from 'node:fs';
 import { Errno, systemError } from '../../native/errors.js';
 import { PAGE_BYTES } from '../../native/memory.js';
-import type { DeviceSpec } from '../devices/open-device.js';
+import type { DeviceSpec } from '../backends/open-device.js';
+import type { ExportSpec } from '../hosting/hosted-volume.js';
+import type { CopiesAddress } from '../hosting/remote-copies.js';
 import { log } from '../log.js';
-import type { CopiesAddress } from '../remote-copies.js';
-import type { ExportSpec } from '../workers/hosted-volume.js';
 import type { VolumePart } from './volume-parts.js';
 
 export const NAME_MAX_BYTES = 255;

@@ -1,5 +1,5 @@
 /** The tree stays on the main thread, and a worker's engine calls it over a channel of the mount's own. */
-import { openRpcChannel } from '../workers/rpc-channel.js';
+import { openRpcChannel } from '../rpc/rpc-channel.js';
 import type { FileTree } from './file-tree.js';
 
 /** Answers calls to `tree` until the returned function is called. */

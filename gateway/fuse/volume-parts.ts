@@ -2,8 +2,8 @@
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
 import type { BlockDevice, Range } from '../device.js';
 import { SliceDevice } from '../devices/slice-device.js';
-import { readLogicalVolumes } from '../layout/lvm.js';
 import { readPartitions } from '../layout/partitions.js';
+import { readLogicalVolumes } from '../nested/lvm.js';
 
 export interface PartitionPart extends Range {
   kind: 'partition';

@@ -1,7 +1,7 @@
 /** GUID partition tables, as the UEFI specification lays them out. */
 import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
-import { readBytes } from '../device-io.js';
+import { readBytes } from '../io/device-io.js';
 import { log } from '../log.js';
 import { crc32 } from './crc32.js';
 import { CorruptionError, hasTextAt, SECTOR_BYTES, uint64At } from './on-disk.js';

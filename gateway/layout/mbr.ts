@@ -1,7 +1,7 @@
 /** DOS partition tables: four primary entries, and a chain of logical partitions in an extended one. */
 import { KIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
-import { readBytes } from '../device-io.js';
+import { readBytes } from '../io/device-io.js';
 import { hasTextAt, SECTOR_BYTES } from './on-disk.js';
 import { checkPlacement, corruptTable, type Partition } from './partition.js';
 

@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../device.js';
-import { readBytes } from '../device-io.js';
+import { readBytes } from '../io/device-io.js';
 import { readGpt, readPrimaryGpt } from './gpt.js';
 import { mbrEntries, readMbr } from './mbr.js';
 import { CorruptionError, hasTextAt, SECTOR_BYTES } from './on-disk.js';

@@ -1,16 +1,16 @@
 import { describeErrno, Errno } from '../../native/errors.js';
 import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
-import { CopyDropper } from '../devices/copy-dropper.js';
 import type { ExportStats } from '../export-stats.js';
+import { CopyDropper } from '../hosting/copy-dropper.js';
+import type { Waiter } from '../hosting/departures.js';
+import { registerCopies } from '../hosting/remote-copies.js';
+import type { VolumeUsers } from '../hosting/volume-users.js';
 import { QueueDepthGauge, type Receiver } from '../io/pacer.js';
 import { type EventLoop, HANG_UP, Ready } from '../io/reactor.js';
 import { SendQueue } from '../io/send-queue.js';
 import type { Transport } from '../io/transport.js';
-import { registerCopies } from '../remote-copies.js';
-import type { VolumeUsers } from '../volume-users.js';
 import { Allowance, type Holder, IN_FLIGHT_LIMITS, type InFlightLimits } from './allowance.js';
-import type { Waiter } from './departures.js';
 import { ReplyWriter } from './reply-writer.js';
 import type { Request } from './request.js';
 import { RequestReader, type RequestSink } from './request-reader.js';
@@ -35,6 +35,13 @@ const MAX_BACKLOG_BYTES = 256 * MIB;
  * until the whole backlog has been read, and shows whether the client has `disconnected` or `vanished`.
  */
 type ClientState = 'present' | 'hung-up' | 'disconnected' | 'vanished';
+
+/** While it is `resting`, a timer will look at the requests again. `stopped` is final. */
+type InputState = 'reading' | 'resting' | 'stopped';
+/** While it is `full`, the socket takes no more replies. `closed` is final. */
+type OutputState = 'flowing' | 'full' | 'closed';
+/** Whether `runDeferred` is to run at the end of this turn of the loop. */
+type TurnState = 'idle' | 'due' | 'ended';
 
 const faultOf = (result: number) => (result === 0 || result === -Errno.ECONNRESET ? undefined : describeErrno(-result));
 
@@ -67,15 +74,12 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   readonly #depth = new QueueDepthGauge();
   #lastReadyMs = 0;
   #lastParseMs = 0;
-  #isResting = false;
   #watchedEvents = 0;
-  #isReading = true;
-  #canSend = true;
-  #isSocketFull = false;
-  #isDeferred = false;
-  #hasEnded = false;
   #fault: string | undefined;
   #client: ClientState = 'present';
+  #input: InputState = 'reading';
+  #output: OutputState = 'flowing';
+  #turn: TurnState = 'idle';
 
   constructor({ transport, session, device, stats, loop, limits = IN_FLIGHT_LIMITS, onEnded }: ConnectionParts) {
     this.device = new CopyDropper(device);
@@ -93,14 +97,18 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     this.#deferSending();
   }
 
+  get #takesRequests(): boolean {
+    return this.#input !== 'stopped';
+  }
+
   get stalledSinceMs(): number {
-    return this.#isSocketFull || this.#reader.awaitsPayload ? this.#lastReadyMs : Infinity;
+    return this.#output === 'full' || this.#reader.awaitsPayload ? this.#lastReadyMs : Infinity;
   }
 
   onHangUp(): void {
     if (this.#client !== 'present') return;
     this.#client = 'hung-up';
-    if (this.#isReading) this.#users.departures.join(this);
+    if (this.#takesRequests) this.#users.departures.join(this);
     this.#deferSending();
   }
 
@@ -111,7 +119,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   onReady(events: number): void {
     this.#lastReadyMs = this.loop.nowMs;
     if (events & HANG_UP) this.onHangUp();
-    if (events & Ready.WRITE) this.#isSocketFull = false;
+    if (events & Ready.WRITE && this.#output === 'full') this.#output = 'flowing';
     if (events & (Ready.READ | HANG_UP)) this.#receive();
     if (events & (Ready.CLOSED | Ready.ERROR)) this.#stopSending();
     this.#deferSending();
@@ -128,7 +136,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   #receive(): boolean {
     const reader = this.#reader;
     let rounds = 0;
-    while (this.#isReading && !reader.isBlocked && this.#client === 'present') {
+    while (this.#takesRequests && !reader.isBlocked && this.#client === 'present') {
       const result = reader.receive();
       if (result === -Errno.EAGAIN) break;
       rounds++;
@@ -153,7 +161,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   tryAdmit(bytes: number): boolean {
     if (this.#allowance.tryCharge(bytes)) return true;
     // The connections that wait for this one may be those that hold the memory.
-    if (this.#client !== 'disconnected' || this.#canSend || this.#allowance.requestCount > 0) return false;
+    if (this.#client !== 'disconnected' || this.#output !== 'closed' || this.#allowance.requestCount > 0) return false;
     this.#allowance.charge(bytes);
     return true;
   }
@@ -190,8 +198,8 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   }
 
   #stopReading(fault: string | undefined): void {
-    if (!this.#isReading) return;
-    this.#isReading = false;
+    if (!this.#takesRequests) return;
+    this.#input = 'stopped';
     this.#fault ??= fault;
     this.#reader.stop();
     this.#unregisterCopies?.();
@@ -202,18 +210,18 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
 
   /** Ends the stream, so that no client waits for a reply. What it has sent can still be read. */
   #stopSending(): void {
-    if (!this.#canSend) return;
-    this.#canSend = false;
+    if (this.#output === 'closed') return;
+    this.#output = 'closed';
     this.#transport.end();
-    if (this.#isReading && this.#client !== 'vanished') this.#users.departures.join(this);
+    if (this.#takesRequests && this.#client !== 'vanished') this.#users.departures.join(this);
     this.onHangUp();
     this.#deferSending();
   }
 
   /** Replies gather until the end of the turn, and leave in one system call. */
   #deferSending(): void {
-    if (this.#isDeferred || this.#hasEnded) return;
-    this.#isDeferred = true;
+    if (this.#turn !== 'idle') return;
+    this.#turn = 'due';
     this.loop.defer(this);
   }
 
@@ -221,34 +229,35 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     const batchRequests = this.#allowance.requestCount;
     const hasReplies = !this.#queue.isEmpty;
     this.#send();
-    this.#isDeferred = false;
+    this.#turn = 'idle';
     if (hasReplies && this.#allowance.requestCount === 0)
       this.loop.expectRequest(this, this.#depth.isDeep(batchRequests, this.loop.nowMs));
-    if (this.#isReading && this.#client === 'hung-up') this.#readBacklog();
-    if (this.#isReading && this.#client === 'present') this.#resumeReading(hasReplies);
-    else if (this.#isReading && this.#client !== 'hung-up') this.#runBacklog();
-    if (this.#isReading || this.#allowance.requestCount > 0) this.#watch();
-    else if (!this.#isDeferred) this.#end();
+    if (this.#takesRequests && this.#client === 'hung-up') this.#readBacklog();
+    if (this.#takesRequests && this.#client === 'present') this.#resumeReading(hasReplies);
+    else if (this.#takesRequests && this.#client !== 'hung-up') this.#runBacklog();
+    if (this.#takesRequests || this.#allowance.requestCount > 0) this.#watch();
+    else if (this.#turn === 'idle') this.#end();
   }
 
   #send(): void {
-    if (this.#canSend && !this.#isSocketFull) {
+    if (this.#output === 'flowing') {
       const result = this.#queue.flush(this.#transport);
-      this.#isSocketFull = result === -Errno.EAGAIN;
-      if (result === -Errno.EPIPE || result === -Errno.ECONNRESET) {
+      if (result === -Errno.EAGAIN) {
+        this.#output = 'full';
+      } else if (result === -Errno.EPIPE || result === -Errno.ECONNRESET) {
         this.#stopSending();
-      } else if (result < 0 && !this.#isSocketFull) {
+      } else if (result < 0) {
         this.cut(`a reply could not be completed: ${describeErrno(-result)}`);
       }
     }
-    if (!this.#canSend) this.#queue.discard();
+    if (this.#output === 'closed') this.#queue.discard();
   }
 
   #resumeReading(hasSent: boolean): void {
     const reader = this.#reader;
     const { requestCount } = this.#allowance;
     const { nowMs } = this.loop;
-    if (this.#isResting) return;
+    if (this.#input === 'resting') return;
     if (reader.isBlocked && nowMs - this.#lastParseMs > LONG_BLOCK_MS) {
       if (hasSent || requestCount === 0 || reader.awaitsPayload) this.#rest(RESET_WAIT_MS);
       return;
@@ -270,7 +279,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     this.#allowance.holdBacklog(this.#reader.backlogBytes);
     if (result === -Errno.EAGAIN) {
       // TLS pauses at each of its own messages.
-      if (!this.#isResting) this.#rest(0);
+      if (this.#input === 'reading') this.#rest(0);
     } else if (result === -Errno.ENOBUFS && !mayHoldBacklog) {
       this.#awaitMemory();
     } else if (this.#reader.leadsToDisc()) {
@@ -288,7 +297,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     if (!this.#reader.isBlocked) this.#stopReading(undefined);
     else if (this.#isStarved) this.#awaitMemory();
     // A client that is there to be slow with its replies has not died, and must not hold up the others.
-    else if (this.#canSend && this.#isSocketFull) this.#users.departures.leave(this);
+    else if (this.#output === 'full') this.#users.departures.leave(this);
   }
 
   /** For a connection that is blocked: whether nothing of its own will end that. */
@@ -298,23 +307,23 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
 
   #awaitMemory(): void {
     this.#users.departures.leave(this);
-    if (this.#isResting) return;
-    Allowance.cutHoarders(this.loop.nowMs);
+    if (this.#input !== 'reading') return;
     this.#rest(STARVED_RETRY_MS);
+    Allowance.cutHoarders(this.loop.nowMs);
   }
 
   #rest(delayMs: number): void {
-    this.#isResting = true;
+    this.#input = 'resting';
     this.loop.after(delayMs, () => {
-      this.#isResting = false;
+      if (this.#input === 'resting') this.#input = 'reading';
       this.#lastParseMs = this.loop.nowMs;
       this.#deferSending();
     });
   }
 
   #watch(): void {
-    let events = this.#canSend && this.#isSocketFull ? Ready.WRITE : 0;
-    if (this.#isReading && this.#client === 'present')
+    let events = this.#output === 'full' ? Ready.WRITE : 0;
+    if (this.#takesRequests && this.#client === 'present')
       events |= Ready.PEER_DONE | (this.#reader.isBlocked ? 0 : Ready.READ);
     if (events === this.#watchedEvents) return;
     this.#watchedEvents = events;
@@ -323,9 +332,9 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   }
 
   #end(): void {
-    this.#hasEnded = true;
+    this.#turn = 'ended';
     this.loop.unwatch(this.#transport.fd);
-    if (this.#canSend) this.#transport.end();
+    if (this.#output !== 'closed') this.#transport.end();
     this.#queue.close();
     this.#allowance.close();
     this.loop.yieldToNode();

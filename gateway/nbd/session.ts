@@ -1,5 +1,5 @@
 import type { Range } from '../device.js';
-import type { CopiesAddress } from '../remote-copies.js';
+import type { CopiesAddress } from '../hosting/remote-copies.js';
 import type { ReplyFormat } from './protocol.js';
 
 export interface MetaContext {

@@ -5,7 +5,7 @@ import { libc } from '../../native/libc.js';
 import { librados } from '../../native/librados.js';
 import { librbd } from '../../native/librbd.js';
 import { returnMemory } from '../../native/memory.js';
-import { answerQuiesce } from '../devices/rbd/watches.js';
+import { answerQuiesce } from '../backends/rbd/watches.js';
 
 /** Users before what they use: librbd writes to descriptors and memory until its image is closed. */
 const ORDER: NativeResource['kind'][] = [

@@ -3,8 +3,8 @@ import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import type { SharedBudget } from '../../cache/budget.js';
 import { reportResourcesTo } from '../../native/leftovers.js';
 import { sendLogsTo } from '../log.js';
-import { RpcEndpoint } from './rpc.js';
-import type { Supervisor } from './service.js';
+import { RpcEndpoint } from '../rpc/rpc.js';
+import type { Supervisor } from './worker-service.js';
 
 export interface WorkerData {
   budget: SharedBudget;
@@ -22,7 +22,7 @@ reportResourcesTo(report('trackResource'));
 // Imported only now, because loading them takes native resources that must be reported.
 const { ThreadCache } = await import('../devices/thread-cache.js');
 const { reactor } = await import('../io/reactor.js');
-const { WorkerService } = await import('./service.js');
+const { WorkerService } = await import('./worker-service.js');
 
 const { budget, threadIndex } = workerData as WorkerData;
 reactor.dedicateThread();

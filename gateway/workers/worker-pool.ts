@@ -5,10 +5,10 @@ import { BlockgateError, Errno } from '../../native/errors.js';
 import type { NativeResource } from '../../native/leftovers.js';
 import { withDeadline } from '../deadline.js';
 import { log } from '../log.js';
+import { RpcEndpoint } from '../rpc/rpc.js';
 import { freeLeftovers } from './free-leftovers.js';
-import { RpcEndpoint } from './rpc.js';
-import type { Supervisor, WorkerService } from './service.js';
 import type { WorkerData } from './worker-main.js';
+import type { Supervisor, WorkerService } from './worker-service.js';
 
 /** Garbage on the data path dies young, so a small nursery is as fast and keeps the resident size down. */
 const NURSERY_MB = 8;

@@ -1,8 +1,8 @@
 /** Every server that is measured. Each starts afresh for each round, and says how fio reaches it. */
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt, BLOCKGATE } from '../../test/support/run.js';
-import { MIB } from '../../test/support/scratch.js';
+import { attempt, BLOCKGATE } from '../lib/run.js';
+import { MIB } from '../lib/sizes.js';
 import { fio, nbdTarget } from './fio.js';
 import { startDaemon, startServer } from './processes.js';
 

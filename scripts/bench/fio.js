@@ -1,4 +1,4 @@
-import { run } from '../../test/support/run.js';
+import { run } from '../lib/run.js';
 
 const load = (rw, bs, depth, ...extra) => [`--rw=${rw}`, `--bs=${bs}`, `--iodepth=${depth}`, ...extra];
 

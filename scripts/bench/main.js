@@ -4,7 +4,7 @@ import { cpus, release, tmpdir, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { Command } from 'commander';
 import { Cleanup } from '#dist/gateway/cleanup.js';
-import { ROOT } from '../../test/support/run.js';
+import { ROOT } from '../lib/run.js';
 import { drawChart } from './chart.js';
 import { comparisonTable, judge, memoryTable } from './report.js';
 import { measureRows } from './rounds.js';

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readFileSync, rmSync } from 'node:fs';
-import { eventually, run } from '../../test/support/run.js';
+import { eventually, run } from '../lib/run.js';
 
 const MICROSECONDS_PER_TICK = 10_000;
 const running = new Set();

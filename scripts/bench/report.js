@@ -1,4 +1,4 @@
-import { MIB } from '../../test/support/scratch.js';
+import { MIB } from '../lib/sizes.js';
 import { median } from './rounds.js';
 
 const ALLOWED_OVERHEAD_BYTES = 256 * MIB;

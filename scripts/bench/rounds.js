@@ -1,5 +1,5 @@
-import { residentBytes } from '../../test/support/process-usage.js';
-import { run } from '../../test/support/run.js';
+import { residentBytes } from '../lib/process-usage.js';
+import { run } from '../lib/run.js';
 import { CONTENDERS } from './contenders.js';
 import { fio, LOADS } from './fio.js';
 import { cpuMicroseconds } from './processes.js';

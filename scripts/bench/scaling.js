@@ -1,9 +1,9 @@
 /** How time and memory grow with the job. */
 import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { residentBytes } from '../../test/support/process-usage.js';
-import { blockgate, run } from '../../test/support/run.js';
-import { MIB } from '../../test/support/scratch.js';
+import { residentBytes } from '../lib/process-usage.js';
+import { blockgate, run } from '../lib/run.js';
+import { MIB } from '../lib/sizes.js';
 import { blockgateCommand } from './contenders.js';
 import { fio, LOADS, nbdTarget } from './fio.js';
 import { cpuMicroseconds, startServer } from './processes.js';

@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { copyFileSync, mkdirSync, mkdtempSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
-import { ROOT, run } from '../../test/support/run.js';
-import { createAuthority } from '../../test/support/tls.js';
+import { ROOT, run } from '../lib/run.js';
+import { createAuthority } from '../lib/tls.js';
 
 async function freePort() {
   const server = createServer().listen(0, '127.0.0.1');

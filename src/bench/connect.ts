@@ -11,8 +11,8 @@ import { requestExport } from '../../gateway/nbd/client-handshake.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
 import { libc } from '../../native/libc.js';
-import { readKeyFile } from '../config/key-file.js';
 import { formatAddress } from '../serve/listen.js';
+import { readKeyFile } from '../text/key-file.js';
 import type { NbdTarget } from './nbd-uri.js';
 
 const TIMEOUT_S = 30;

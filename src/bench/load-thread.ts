@@ -4,7 +4,7 @@ import { reactor } from '../../gateway/io/reactor.js';
 import { TlsTransport } from '../../gateway/io/tls-transport.js';
 import { SocketTransport } from '../../gateway/io/transport.js';
 import { NbdClientDevice } from '../../gateway/nbd/client-device.js';
-import { RpcEndpoint } from '../../gateway/workers/rpc.js';
+import { RpcEndpoint } from '../../gateway/rpc/rpc.js';
 import type { OpenedConnection } from './connect.js';
 import { Load, type Workload } from './load.js';
 

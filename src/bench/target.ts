@@ -5,12 +5,12 @@ import { join, resolve } from 'node:path';
 import { CacheCounter } from '../../cache/contracts.js';
 import type { Cleanup } from '../../gateway/cleanup.js';
 import { stopPromptly } from '../copy/stop-promptly.js';
+import { onPath } from '../host/paths.js';
 import { fetchLocalStatuses } from '../monitor/fetch-status.js';
-import { onPath } from '../paths.js';
 import { Gateway } from '../serve/gateway.js';
 import { EXPORT_DEFAULTS, type ExportConfig, GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
 import { formatAddress } from '../serve/listen.js';
-import { formatSource } from '../source.js';
+import { formatSource } from '../sources/source.js';
 import { type NbdTarget, parseNbdUri } from './nbd-uri.js';
 
 export interface BenchTarget {

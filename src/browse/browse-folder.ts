@@ -5,9 +5,9 @@ import type { Cleanup } from '../../gateway/cleanup.js';
 import { log } from '../../gateway/log.js';
 import { listMounts, type MountEntry } from '../../gateway/mount-table.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
+import { onPath } from '../host/paths.js';
 import { detachMount } from '../mount/kernel-mount.js';
 import { checkEmpty, provideFolder } from '../mount/mount-point.js';
-import { onPath } from '../paths.js';
 import { isBrowseLoop, isOrphaned, waitUntilFreed } from './loop-device.js';
 
 /** Unmounts a filesystem, busy or not, and with that frees its loop device. */

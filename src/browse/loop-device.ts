@@ -2,9 +2,9 @@
 import { readFile } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { readBytes } from '../../gateway/device-io.js';
+import { readBytes } from '../../gateway/io/device-io.js';
 import { Errno, errnoOf } from '../../native/errors.js';
-import { useAttachment } from '../pools/attachment.js';
+import { usePrepared } from '../pools/prepared-disk.js';
 import { runTool } from '../pools/tool.js';
 import { CANDIDATE_FOLDER } from './candidates.js';
 
@@ -28,7 +28,7 @@ export async function isBrowseLoop(device: string): Promise<boolean> {
 /** Whether the process behind the device's file is gone. Only a read that bypasses the cache can tell. */
 export async function isOrphaned(device: string): Promise<boolean> {
   const spec = { kind: 'local', path: device, readOnly: true, direct: true } as const;
-  return useAttachment({ spec, release: async () => {} }, (opened) =>
+  return usePrepared({ spec, release: async () => {} }, (opened) =>
     readBytes(opened, 0, 512).then(
       () => false,
       (error) => errnoOf(error) === Errno.EIO,

@@ -1,7 +1,7 @@
 import type { Range } from '../../gateway/device.js';
 import { splitRange } from '../../gateway/layout/split-range.js';
 import { alignUp, PAGE_BYTES } from '../../native/memory.js';
-import { formatSize } from '../units.js';
+import { formatSize } from '../text/units.js';
 
 const CELLS_PER_ROW = 64;
 const MAX_ROWS = 16;

@@ -2,8 +2,8 @@ import { createInterface } from 'node:readline';
 import type { Command } from 'commander';
 import { printable } from '../../gateway/printable.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
-import type { Consent } from '../pools/alter.js';
-import type { Work } from '../pools/work.js';
+import type { Work } from '../copy/work.js';
+import type { Consent } from '../volumes/alter.js';
 
 export interface YesFlag {
   yes?: boolean;

@@ -1,6 +1,6 @@
-import { withProgress } from '../copy/progress.js';
-import type { Work } from '../pools/work.js';
-import { stopSignal } from './signals.js';
+import type { Work } from '../copy/work.js';
+import { stopSignal } from '../service/signals.js';
+import { withProgress } from './progress.js';
 
 /** Runs work that a signal stops in order. Its progress bar appears at the first report, so after any question. */
 export async function runLongWork<Result>(label: string, run: (work: Work) => Promise<Result>): Promise<Result> {

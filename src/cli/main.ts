@@ -3,7 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { printable } from '../../gateway/printable.js';
 import { BlockgateError } from '../../native/errors.js';
 import { flushed, writeStandardError } from '../log/standard-error.js';
-import { exit } from './exit.js';
+import { exit } from '../service/exit.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
 

@@ -1,11 +1,10 @@
 /** Options and argument parsers that several commands share. */
+
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { sendLogsTo } from '../../gateway/log.js';
-import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
-import type { SourceOptions } from '../library/types.js';
-import type { RebuildHints } from '../recovery/rebuilt-source.js';
-import { type DiskSource, resolveDisk, type SourceContext } from '../source.js';
-import { parseSize } from '../units.js';
+import { messageOf } from '../../native/errors.js';
+import { poolForms, SOURCE_KINDS } from '../sources/source-kinds.js';
+import { parseSize } from '../text/units.js';
 import { remark } from './output.js';
 
 /** Makes a parser's error one that commander reports together with the option's name. */
@@ -38,19 +37,11 @@ export function withExamples(command: Command, ...examples: string[]): Command {
   return command.addHelpText('after', `\nExamples:\n${examples.map((example) => `  blockgate ${example}`).join('\n')}`);
 }
 
-export const SOURCE_FORMS_HELP = `
-Sources:
-  PATH, file:PATH                        a raw file or any block device
-  rbd:POOL[/NAMESPACE]/IMAGE[@SNAP]      an RBD image
-  lvm:VG/LV[@SNAP]                       a logical volume
-  zfs:POOL/PATH[@SNAP]                   a zvol
-  DIR/, rbd:POOL/, lvm:VG/, zfs:POOL/    all volumes of a pool
-  libvirt:POOL.xml[#VOLUME]              the pool that libvirt defines
-  rados:POOL[/NAMESPACE]/PREFIX[@SNAP]   an image rebuilt from its objects
-  objects:DIR/PREFIX                     likewise, from object files`;
-
-export type SourceFlags = SourceOptions;
-export type AccessFlags = Pick<SourceFlags, 'conf' | 'id' | 'keyring' | 'secrets'>;
+export function sourceFormsHelp(): string {
+  const rows = [...SOURCE_KINDS, { form: poolForms(), meaning: 'all volumes of a pool' }];
+  const width = Math.max(...rows.map(({ form }) => form.length));
+  return `\nSources:\n${rows.map(({ form, meaning }) => `  ${form.padEnd(width)}   ${meaning}`).join('\n')}`;
+}
 
 /** What opening a source guesses or finds amiss must reach the user. A command that logs replaces this. */
 function reportWarnings(): void {
@@ -89,34 +80,4 @@ export function withSourceOptions(command: Command): Command {
     .option('--salvage', 'read zeroes in place of unreadable objects, and record them')
     .addOption(new Option('--damage-map <file>', 'where --salvage records them').implies({ salvage: true }))
     .optionsGroup('Options:');
-}
-
-/** For a command with `withAccessOptions`. */
-export function accessContextOf({ conf, id, keyring, secrets }: AccessFlags): SourceContext {
-  return { ceph: { conf, id, keyring }, secretDirectory: secrets };
-}
-
-/** For a command with `withSourceOptions`. */
-export function sourceContextOf(flags: SourceFlags): SourceContext {
-  const hints: RebuildHints = {
-    sizeBytes: flags.size,
-    objectBytes: flags.objectSize,
-    stripeUnitBytes: flags.stripeUnit,
-    stripeCount: flags.stripeCount,
-    parents: flags.parent,
-    overlapBytes: flags.overlap,
-    salvage: flags.salvage,
-    damageMapPath: flags.damageMap,
-  };
-  return { ...accessContextOf(flags), hints };
-}
-
-/** The one disk that a command works on. Options that would have no effect on it are refused. */
-export async function diskOf(text: string, flags: SourceFlags): Promise<DiskSource> {
-  const context = sourceContextOf(flags);
-  const source = await resolveDisk(text, context);
-  if (source.kind === 'rebuilt' || Object.values(context.hints ?? {}).every((hint) => hint === undefined))
-    return source;
-  const cause = `${text} is not rebuilt from objects, so --size, --salvage and the like do not apply`;
-  throw new BlockgateError(Errno.EINVAL, cause, 'Leave them out, or write rados: in place of rbd:');
 }

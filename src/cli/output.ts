@@ -3,7 +3,7 @@
 import type { Command } from 'commander';
 import { printable, printableJson } from '../../gateway/printable.js';
 import { writeStandardError } from '../log/standard-error.js';
-import { formatSize } from '../units.js';
+import { formatSize } from '../text/units.js';
 
 export interface JsonFlag {
   json?: boolean;

@@ -1,11 +1,14 @@
 /** What the `vol` and `snap` commands share. */
 import type { Command } from 'commander';
 import { BlockgateError, Errno } from '../../native/errors.js';
-import { openPool } from '../pools/open-pool.js';
+import { openPool } from '../pools/drivers/open-pool.js';
 import type { Pool, Snapshot } from '../pools/pool.js';
-import { formatSource, resolveVolume } from '../source.js';
-import { formatSize } from '../units.js';
-import { type AccessFlags, accessContextOf, commandGroup } from './options.js';
+import { resolveVolume } from '../sources/resolve.js';
+import { formatSource } from '../sources/source.js';
+import { accessContextOf } from '../sources/source-context.js';
+import type { AccessOptions } from '../sources/source-options.js';
+import { formatSize } from '../text/units.js';
+import { commandGroup } from './options.js';
 import { remark } from './output.js';
 
 export function volCommand(program: Command, name: string, description: string): Command {
@@ -20,7 +23,7 @@ interface Named {
 }
 
 /** An argument that must name a volume itself. */
-export async function volumeOf(text: string, flags: AccessFlags): Promise<Named> {
+export async function volumeOf(text: string, flags: AccessOptions): Promise<Named> {
   const source = await resolveVolume(text, accessContextOf(flags));
   if (source.snapshot === undefined)
     return { pool: openPool(source.pool), volume: source.volume, label: formatSource(source) };
@@ -29,7 +32,7 @@ export async function volumeOf(text: string, flags: AccessFlags): Promise<Named>
 }
 
 /** An argument that must name a snapshot. */
-export async function snapshotOf(text: string, flags: AccessFlags): Promise<Named & { member: Snapshot }> {
+export async function snapshotOf(text: string, flags: AccessOptions): Promise<Named & { member: Snapshot }> {
   const source = await resolveVolume(text, accessContextOf(flags));
   const { volume, snapshot } = source;
   const pool = openPool(source.pool);

@@ -1,6 +1,6 @@
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { BlockDevice } from '../../gateway/device.js';
-import { completed, flushDevice } from '../../gateway/device-io.js';
+import { completed, flushDevice } from '../../gateway/io/device-io.js';
 import { splitRange } from '../../gateway/layout/split-range.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { MIB } from '../../native/memory.js';

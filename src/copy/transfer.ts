@@ -1,7 +1,7 @@
 /** The one copy engine: reads a device in parallel, in bounded memory, and tells data from zeroes. */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { BlockDevice, Range } from '../../gateway/device.js';
-import { completed } from '../../gateway/device-io.js';
+import { completed } from '../../gateway/io/device-io.js';
 import { splitRange } from '../../gateway/layout/split-range.js';
 import { clipRanges, mergeRanges } from '../../gateway/ranges.js';
 import { withBlock } from '../../native/arena.js';

@@ -1,16 +1,16 @@
 /** A command's view of a device: unlike a gateway, it gives up on storage that has stalled. */
 import { readFile, stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { LocalSpec } from '../../gateway/backends/local/open-local.js';
+import type { DeviceSpec } from '../../gateway/backends/open-device.js';
+import { formatAddress } from '../../gateway/backends/rebuilt/stores/address.js';
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { BlockDevice, Completion, Range } from '../../gateway/device.js';
 import { DeviceWrapper } from '../../gateway/devices/base.js';
-import type { LocalSpec } from '../../gateway/devices/local/open-local.js';
-import type { DeviceSpec } from '../../gateway/devices/open-device.js';
-import { formatAddress } from '../../gateway/devices/rebuilt/address.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
-import { onPath } from '../paths.js';
-import { deviceNumberText } from '../pinned-file.js';
+import { onPath } from '../host/paths.js';
+import { deviceNumberText } from '../host/pinned-file.js';
 import { STALL_MS, Watchdog } from './watchdog.js';
 
 const CEPH_REMEDY = 'Check `ceph health detail`';
@@ -34,6 +34,8 @@ function watchdogFor(spec: DeviceSpec, patienceMs: number): Watchdog {
       return new Watchdog(spec.path, { patienceMs, evidence: () => completedChanges(spec) });
     case 'rbd':
       return inCluster(`rbd:${[spec.pool, spec.namespace, spec.image].filter(Boolean).join('/')}`);
+    case 'layer':
+      return spec.inner ? watchdogFor(spec.inner, patienceMs) : new Watchdog('the source', { patienceMs });
     case 'object':
       return inCluster(spec.name);
     case 'rebuilt':

@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../../gateway/device.js';
-import { flushDevice } from '../../gateway/device-io.js';
+import { flushDevice } from '../../gateway/io/device-io.js';
 import { MIB } from '../../native/memory.js';
 
 const MIN_BATCH_BYTES = 8 * MIB;

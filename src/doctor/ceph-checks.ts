@@ -1,11 +1,11 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { CephClient, type CephOptions } from '../../gateway/devices/rbd/ceph-client.js';
+import { CephClient, type CephOptions } from '../../gateway/backends/rbd/ceph-client.js';
 import { librados } from '../../native/librados.js';
 import { librbd } from '../../native/librbd.js';
-import { exists } from '../paths.js';
-import { openPool } from '../pools/open-pool.js';
-import { rbdPoolNames } from '../pools/rbd/cluster-reports.js';
+import { exists } from '../host/paths.js';
+import { openPool } from '../pools/drivers/open-pool.js';
+import { rbdPoolNames } from '../pools/drivers/rbd/cluster-reports.js';
 import { attempt, type Check, passed } from './check.js';
 import { examineFencing } from './fencing-check.js';
 

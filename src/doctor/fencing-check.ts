@@ -1,5 +1,5 @@
+import { CephClient, type CephOptions } from '../../gateway/backends/rbd/ceph-client.js';
 import { withDeadline } from '../../gateway/deadline.js';
-import { CephClient, type CephOptions } from '../../gateway/devices/rbd/ceph-client.js';
 import { PATIENCE_MS } from '../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf } from '../../native/errors.js';
 

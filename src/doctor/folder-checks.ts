@@ -1,7 +1,7 @@
 /** The folders that a gateway writes to, besides those of its exports. */
 import { resolve } from 'node:path';
-import { defaultStateDirectory } from '../../gateway/devices/rbd/owner-record.js';
-import { checkCanHoldFiles } from '../paths.js';
+import { defaultStateDirectory } from '../../gateway/backends/rbd/owner-record.js';
+import { checkCanHoldFiles } from '../host/paths.js';
 
 export async function examineStateFolder(): Promise<string> {
   const folder = resolve(defaultStateDirectory());

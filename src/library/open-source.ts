@@ -1,12 +1,12 @@
+import { openDevice } from '../../gateway/backends/open-device.js';
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { BlockDevice } from '../../gateway/device.js';
-import { flushDevice, readBytes, writeBytes } from '../../gateway/device-io.js';
-import { openDevice } from '../../gateway/devices/open-device.js';
+import { flushDevice, readBytes, writeBytes } from '../../gateway/io/device-io.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { MIB } from '../../native/memory.js';
-import { attach } from '../attach.js';
-import { diskOf } from '../cli/options.js';
-import { formatSource } from '../source.js';
+import { prepareDisk } from '../sources/prepare-disk.js';
+import { formatSource } from '../sources/source.js';
+import { diskOf } from '../sources/source-context.js';
 import type { Disk, OpenOptions } from './types.js';
 
 /** A transfer passes through native memory, this much at a time. */
@@ -87,9 +87,9 @@ class OpenDisk implements Disk {
 export function openSource(text: string, options: OpenOptions = {}): Promise<Disk> {
   return Cleanup.onFailure(async (cleanup) => {
     const source = await diskOf(text, options);
-    const attachment = await attach(source, { readOnly: options.writable !== true, direct: options.direct });
-    cleanup.add(() => attachment.release());
-    const device = await openDevice(attachment.spec);
+    const prepared = await prepareDisk(source, { readOnly: options.writable !== true, direct: options.direct });
+    cleanup.add(() => prepared.release());
+    const device = await openDevice(prepared.spec);
     cleanup.add(() => device.close());
     return new OpenDisk(formatSource(source), device, cleanup);
   });

@@ -1,7 +1,7 @@
-import { readDocument } from '../config/document.js';
-import { buildServiceConfig } from '../config/service-config.js';
 import { formatAddress } from '../serve/listen.js';
-import { Service } from '../serve/service.js';
+import { readDocument } from '../service/config/document.js';
+import { buildServiceConfig } from '../service/config/service-config.js';
+import { Service } from '../service/service.js';
 import type { GatewayOptions, RunningGateway } from './types.js';
 
 function configOf(options: GatewayOptions) {

@@ -1,21 +1,7 @@
-/** The library's public types. They import nothing, so a consumer needs no other declarations. */
+/** The library's public types. They use nothing of Node or of any package, so a consumer needs no other declarations. */
+import type { SourceOptions } from '../sources/source-options.js';
 
-/** How to reach a source, as the flags of the same names say it. */
-export interface SourceOptions {
-  conf?: string;
-  id?: string;
-  keyring?: string;
-  secrets?: string;
-  /** This and the rest describe a rados: or objects: source. Sizes are in bytes. */
-  size?: number;
-  objectSize?: number;
-  stripeUnit?: number;
-  stripeCount?: number;
-  parent?: string[];
-  overlap?: number;
-  salvage?: boolean;
-  damageMap?: string;
-}
+export type { SourceOptions };
 
 export interface OpenOptions extends SourceOptions {
   /** Without it the disk is read-only. */

@@ -3,9 +3,9 @@
 import { randomBytes } from 'node:crypto';
 import { mkdir, readdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { defaultStateDirectory } from '../../gateway/devices/rbd/owner-record.js';
+import { defaultStateDirectory } from '../../gateway/backends/rbd/owner-record.js';
 import { Errno, errnoOf } from '../../native/errors.js';
-import { onPath } from '../paths.js';
+import { onPath } from '../host/paths.js';
 import { removeDeadSocket } from '../serve/listen.js';
 
 /** The StateDirectory of packaging/blockgate.service. */

@@ -5,7 +5,7 @@ import { logTrouble } from '../log/standard-error.js';
 import type { Finding, HealthStatus } from '../pools/health.js';
 import type { OpenVolume } from '../serve/open-volume.js';
 import { describeStall } from '../serve/volume-watch.js';
-import { formatSize } from '../units.js';
+import { formatSize } from '../text/units.js';
 import type { ExportReport, GatewayReport } from './report.js';
 
 export const SEVERITIES: readonly HealthStatus[] = ['ok', 'warn', 'error'];

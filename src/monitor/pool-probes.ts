@@ -1,8 +1,9 @@
 import { withDeadline } from '../../gateway/deadline.js';
+import { openPool } from '../pools/drivers/open-pool.js';
 import type { Finding } from '../pools/health.js';
-import { openPool } from '../pools/open-pool.js';
+import type { PoolRef } from '../pools/names.js';
 import type { ExportConfig } from '../serve/gateway-config.js';
-import { formatSource, type PoolRef } from '../source.js';
+import { formatSource, poolBehind } from '../sources/source.js';
 
 /** Whoever asks for the health waits at most this long. */
 const PATIENCE_MS = 3000;
@@ -52,7 +53,7 @@ export class PoolProbes {
   #probes = new Map<string, PoolProbe>();
 
   async findings(exports: ExportConfig[]): Promise<Finding[]> {
-    const pools = exports.flatMap(({ source }) => (source.kind === 'rebuilt' ? [] : source.pool));
+    const pools = exports.flatMap(({ source }) => poolBehind(source) ?? []);
     const keyed = pools.map((pool) => [JSON.stringify(pool), pool] as const);
     this.#probes = new Map(keyed.map(([key, pool]) => [key, this.#probes.get(key) ?? new PoolProbe(pool)]));
     return (await Promise.all([...this.#probes.values()].map((probe) => probe.findings()))).flat();

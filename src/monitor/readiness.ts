@@ -1,9 +1,9 @@
 /** Whether a client that is sent here now would be served: the question of a load balancer. */
 import { withDeadline } from '../../gateway/deadline.js';
 import { messageOf } from '../../native/errors.js';
-import { listVolumeNames } from '../pools/members.js';
 import { prefixOf, type VolumePlan } from '../serve/catalog.js';
 import type { Gateway } from '../serve/gateway.js';
+import { listVolumeNames } from '../sources/pool-members.js';
 
 const PATIENCE_MS = 3000;
 

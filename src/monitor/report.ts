@@ -7,7 +7,7 @@ import { isPool, prefixOf, type VolumePlan } from '../serve/catalog.js';
 import type { Gateway } from '../serve/gateway.js';
 import { formatAddress } from '../serve/listen.js';
 import type { Stall } from '../serve/volume-watch.js';
-import { formatSource } from '../source.js';
+import { formatSource } from '../sources/source.js';
 import { Account, type Traffic, type UsageLedger } from './usage-ledger.js';
 
 /** An export counts as failing for this long after a request has failed. */
@@ -55,9 +55,9 @@ export interface GatewayReport {
 }
 
 function reportClients({ clients }: Gateway): ClientReport[] {
-  return [...clients].flatMap(({ attachment, label, peer, isEncrypted, connectedAt }) => {
-    if (attachment === undefined) return [];
-    const { served, readOnly } = attachment;
+  return [...clients].flatMap(({ assignment, label, peer, isEncrypted, connectedAt }) => {
+    if (assignment === undefined) return [];
+    const { served, readOnly } = assignment;
     const origin = { address: label, identity: peer.identities[0] };
     return { ...origin, export: served.name, readOnly, tls: isEncrypted, connectedAt: connectedAt.toISOString() };
   });

@@ -1,9 +1,10 @@
 /** The top of the tree: a folder for each export, and for each volume of an exported pool. */
 import { log } from '../../gateway/log.js';
-import { findMember, listVolumeNames } from '../pools/members.js';
+import { memberNamed, type PoolRef } from '../pools/names.js';
 import type { Catalog, Export } from '../serve/catalog.js';
 import type { ExportConfig } from '../serve/gateway-config.js';
-import { diskName, memberNamed, type PoolRef } from '../source.js';
+import { findMember, listVolumeNames } from '../sources/pool-members.js';
+import { diskName } from '../sources/source.js';
 import { type Children, type DirectoryNode, isFileName, type TreeNode } from './tree.js';
 import type { VolumeAccess } from './volume-access.js';
 import { VolumeDirectory } from './volume-nodes.js';

@@ -1,13 +1,13 @@
 /** The tree through the fuse-native package. That works on the main thread alone, so every volume is linked. */
 import { constants } from 'node:fs';
 import { Cleanup } from '../../gateway/cleanup.js';
-import { readBytes, writeBytes } from '../../gateway/device-io.js';
 import { Operation } from '../../gateway/export-stats.js';
 import { type CachedPages, WHOLE_FILE } from '../../gateway/fuse/cached-pages.js';
 import type { EngineHost } from '../../gateway/fuse/file-device.js';
 import { checkTruncation, statusOf, type TreePath } from '../../gateway/fuse/file-tree.js';
 import { OpenFile } from '../../gateway/fuse/open-file.js';
 import { kernelErrno, MAX_BACKGROUND } from '../../gateway/fuse/protocol.js';
+import { readBytes, writeBytes } from '../../gateway/io/device-io.js';
 import { log } from '../../gateway/log.js';
 import { mountAt } from '../../gateway/mount-table.js';
 import { Errno, errnoOf, systemError } from '../../native/errors.js';

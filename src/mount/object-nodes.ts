@@ -1,7 +1,7 @@
 /** The objects/ folder of an RBD image. It shows what the cluster has, which a write-back cache may be ahead of. */
 import { Errno, systemError } from '../../native/errors.js';
 import { ObjectView } from '../recovery/object-view.js';
-import type { DiskSource } from '../source.js';
+import type { DiskSource } from '../sources/source.js';
 import type { DirectoryNode, FileNode } from './tree.js';
 
 /** Long enough for one `ls -l` or `cp -r` to get by with one view. */

@@ -2,10 +2,10 @@
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { FileIdentity, FileSource } from '../../gateway/fuse/file-tree.js';
 import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.js';
+import { createCopiesAddress } from '../../gateway/hosting/remote-copies.js';
 import { createSocketPair } from '../../gateway/io/sockets.js';
 import { SocketTransport } from '../../gateway/io/transport.js';
 import { log } from '../../gateway/log.js';
-import { createCopiesAddress } from '../../gateway/remote-copies.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
 import { Errno, systemError } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';

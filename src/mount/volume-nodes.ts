@@ -1,10 +1,11 @@
 /** What the tree shows of one volume. Nothing is opened until a file's size or a folder's contents are asked for. */
 import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.js';
 import { Errno, systemError } from '../../native/errors.js';
-import { openPool } from '../pools/open-pool.js';
+import { openPool } from '../pools/drivers/open-pool.js';
+import type { VolumeSource } from '../pools/names.js';
 import { isTemporary } from '../pools/temporary-names.js';
 import { hasObjects, type ObjectView } from '../recovery/object-view.js';
-import { formatSource, type VolumeSource } from '../source.js';
+import { formatSource } from '../sources/source.js';
 import { objectFolder } from './object-nodes.js';
 import type { Children, DirectoryNode, FileNode, TreeNode } from './tree.js';
 import { identityOf, type MountedVolume, mayWrite, partsOf, type VolumeAccess } from './volume-access.js';

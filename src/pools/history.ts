@@ -2,11 +2,12 @@
 import type { Range } from '../../gateway/device.js';
 import { clipRanges, mergeRanges } from '../../gateway/ranges.js';
 import { BlockgateError, Errno, errnoOf } from '../../native/errors.js';
+import type { Work } from '../copy/work.js';
 import { confirmIdentity, identified } from './identity.js';
+import { memberLabel } from './names.js';
 import type { Pool, Snapshot, SnapshotInfo } from './pool.js';
-import { memberLabel, notFound } from './refusals.js';
+import { notFound } from './refusals.js';
 import { isTemporary } from './temporary-names.js';
-import type { Work } from './work.js';
 
 /** Oldest first, without those that Blockgate made for itself. */
 export async function listSnapshots(pool: Pool, volume: string): Promise<SnapshotInfo[]> {

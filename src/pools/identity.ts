@@ -1,7 +1,7 @@
 import { BlockgateError, Errno } from '../../native/errors.js';
-import type { PoolRef } from '../source.js';
+import type { PoolRef } from './names.js';
+import { memberLabel } from './names.js';
 import type { Member, Pool } from './pool.js';
-import { memberLabel } from './refusals.js';
 
 export function displaced(pool: PoolRef, member: Member): BlockgateError {
   const cause = `${memberLabel(pool, member)} has been renamed, removed or replaced meanwhile`;

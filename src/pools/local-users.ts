@@ -2,7 +2,7 @@
 import { constants } from 'node:fs';
 import { readdir, readFile, readlink } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeHolders, loopDevicesOn } from '../../gateway/devices/local/holders.js';
+import { describeHolders, loopDevicesOn } from '../../gateway/backends/local/holders.js';
 import { BlockingCalls } from '../../native/blocking-calls.js';
 import { Errno, errnoOf, systemError } from '../../native/errors.js';
 import { isHeldLockedByAnother } from '../../native/file-lock.js';

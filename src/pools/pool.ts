@@ -1,9 +1,9 @@
 /** The one interface to RBD pools, volume groups, ZFS datasets and folders. */
 import type { Range } from '../../gateway/device.js';
-import type { PoolRef, VolumeSource } from '../source.js';
-import type { Attachment, AttachOptions } from './attachment.js';
+import type { Work } from '../copy/work.js';
 import type { Health } from './health.js';
-import type { Work } from './work.js';
+import type { PoolRef, VolumeSource } from './names.js';
+import type { PreparedDisk, PrepareOptions } from './prepared-disk.js';
 
 export type { Health, HealthStatus } from './health.js';
 
@@ -105,7 +105,7 @@ export interface Pool {
   /** Covers, in any order, all that differs between two snapshots within the size of both. */
   changedRanges(newer: Snapshot, older: string, work?: Work): Promise<Range[]>;
 
-  attach(member: Member, options: AttachOptions): Promise<Attachment>;
+  prepare(member: Member, options: PrepareOptions): Promise<PreparedDisk>;
 
   /** Makes a volume that reads as zeroes. The size is rounded up to the backend's unit. */
   create(volume: string, sizeBytes: number, options: CreateOptions, work: Work): Promise<void>;

@@ -1,15 +1,8 @@
 /** The refusals that every backend words alike. */
 import { BlockgateError, Errno } from '../../native/errors.js';
-import { formatSource, type PoolRef } from '../source.js';
+import type { PoolRef } from './names.js';
+import { memberLabel, poolLabel } from './names.js';
 import type { Member } from './pool.js';
-
-export function poolLabel(pool: PoolRef): string {
-  return formatSource({ kind: 'pool', pool });
-}
-
-export function memberLabel(pool: PoolRef, { volume, snapshot }: Member): string {
-  return formatSource({ kind: 'volume', pool, volume, snapshot });
-}
 
 export function notFound(pool: PoolRef, member: Member): BlockgateError {
   const { volume, snapshot } = member;

@@ -1,6 +1,6 @@
-import { CephDecoder } from '../../gateway/devices/rebuilt/ceph-decoder.js';
-import { DIRECTORY_OBJECT, TRASH_OBJECT } from '../../gateway/devices/rebuilt/object-names.js';
-import { type ObjectStore, unlessTimedOut } from '../../gateway/devices/rebuilt/object-store.js';
+import { CephDecoder } from '../../gateway/backends/rbd/ceph-decoder.js';
+import { DIRECTORY_OBJECT, TRASH_OBJECT } from '../../gateway/backends/rebuilt/stores/object-names.js';
+import { type ObjectStore, unlessTimedOut } from '../../gateway/backends/rebuilt/stores/object-store.js';
 import { log } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';
 

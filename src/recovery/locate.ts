@@ -1,11 +1,11 @@
 /** From a byte of an image to the RADOS object that holds it. */
-import { type Image, openImage } from '../../gateway/devices/rebuilt/image-chain.js';
-import { inheritedBytes } from '../../gateway/devices/rebuilt/rebuilt-device.js';
-import { Stores } from '../../gateway/devices/rebuilt/stores.js';
+import { type Image, openImage } from '../../gateway/backends/rebuilt/image-chain.js';
+import { inheritedBytes } from '../../gateway/backends/rebuilt/rebuilt-device.js';
+import { Stores } from '../../gateway/backends/rebuilt/stores/stores.js';
 import { placeOf } from '../../gateway/layout/striping.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
-import { type DiskSource, formatSource } from '../source.js';
-import { objectSpecOf } from './rebuilt-source.js';
+import { objectSpecOf } from '../sources/rebuilt-source.js';
+import { type DiskSource, formatSource } from '../sources/source.js';
 
 export interface Location {
   object: string;

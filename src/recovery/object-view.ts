@@ -1,14 +1,15 @@
 /** The RADOS objects of one image or snapshot, each as a small read-only device. A parent's are not among them. */
+
+import type { DeviceSpec } from '../../gateway/backends/open-device.js';
+import { type ImageLayer, objectCountOf, openLayer } from '../../gateway/backends/rebuilt/image-layer.js';
+import type { RebuiltSpec } from '../../gateway/backends/rebuilt/open-rebuilt.js';
+import { parseDataObjectName } from '../../gateway/backends/rebuilt/stores/object-names.js';
+import type { ObjectFacts } from '../../gateway/backends/rebuilt/stores/object-store.js';
+import { Stores } from '../../gateway/backends/rebuilt/stores/stores.js';
 import { Cleanup } from '../../gateway/cleanup.js';
-import type { DeviceSpec } from '../../gateway/devices/open-device.js';
-import { type ImageLayer, objectCountOf, openLayer } from '../../gateway/devices/rebuilt/image-layer.js';
-import { parseDataObjectName } from '../../gateway/devices/rebuilt/object-names.js';
-import type { ObjectFacts } from '../../gateway/devices/rebuilt/object-store.js';
-import type { RebuiltSpec } from '../../gateway/devices/rebuilt/open-rebuilt.js';
-import { Stores } from '../../gateway/devices/rebuilt/stores.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
-import { type DiskSource, formatSource } from '../source.js';
-import { objectSpecOf } from './rebuilt-source.js';
+import { objectSpecOf } from '../sources/rebuilt-source.js';
+import { type DiskSource, formatSource } from '../sources/source.js';
 
 export function hasObjects(source: DiskSource): boolean {
   return objectSpecOf(source) !== undefined;

@@ -1,13 +1,15 @@
 /** Every image that a pool or folder holds traces of. */
-import { formatAddress, formatPlace, type Place } from '../../gateway/devices/rebuilt/address.js';
-import { DataObjects } from '../../gateway/devices/rebuilt/data-objects.js';
+
+import { DataObjects } from '../../gateway/backends/rebuilt/data-objects.js';
 import {
   type FoundHeader,
   findHeaderByPrefix,
   readFormat1Header,
   readImageId,
-} from '../../gateway/devices/rebuilt/find-header.js';
-import { guessObjectBytes, guessSizeBytes } from '../../gateway/devices/rebuilt/guess-geometry.js';
+} from '../../gateway/backends/rebuilt/find-header.js';
+import { guessObjectBytes, guessSizeBytes } from '../../gateway/backends/rebuilt/guess-geometry.js';
+import { unstriped } from '../../gateway/backends/rebuilt/rbd-header.js';
+import { formatAddress, formatPlace, type Place } from '../../gateway/backends/rebuilt/stores/address.js';
 import {
   FORMAT_1_HEADER_SUFFIX,
   HEADER_PREFIX,
@@ -16,11 +18,10 @@ import {
   NAMESPACES_OBJECT,
   parseDataObjectName,
   parseFormat2Prefix,
-} from '../../gateway/devices/rebuilt/object-names.js';
-import { type ObjectStore, unlessTimedOut } from '../../gateway/devices/rebuilt/object-store.js';
-import { unstriped } from '../../gateway/devices/rebuilt/rbd-header.js';
-import { Stores } from '../../gateway/devices/rebuilt/stores.js';
-import { visitAll } from '../../gateway/devices/rebuilt/visit-all.js';
+} from '../../gateway/backends/rebuilt/stores/object-names.js';
+import { type ObjectStore, unlessTimedOut } from '../../gateway/backends/rebuilt/stores/object-store.js';
+import { Stores } from '../../gateway/backends/rebuilt/stores/stores.js';
+import { visitAll } from '../../gateway/backends/rebuilt/stores/visit-all.js';
 import { log } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';
 import { type ImageRegister, readImageRegister } from './image-register.js';

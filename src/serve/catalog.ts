@@ -2,9 +2,9 @@ import type { CacheMode } from '../../gateway/devices/thread-cache.js';
 import { log } from '../../gateway/log.js';
 import { MAX_STRING_BYTES } from '../../gateway/nbd/protocol.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
-import { asPoolMember } from '../pools/folder-pool.js';
-import { findMember, listMembers } from '../pools/members.js';
-import { type DiskSource, formatSource } from '../source.js';
+import { asPoolMember } from '../pools/drivers/folder-pool.js';
+import { findMember, listMembers } from '../sources/pool-members.js';
+import { type DiskSource, formatSource, isFrozen } from '../sources/source.js';
 import type { ExportConfig } from './gateway-config.js';
 
 /** How a volume is opened. Exports whose plans have the same key share one open volume. */
@@ -66,8 +66,7 @@ export class Catalog {
     const label = formatSource(source);
     // A read-only name for a volume that is also written shares its device, and so sees what its cache holds.
     const isWritten = (other: ExportConfig) => !other.readOnly && !other.hasOverlay && covers(other, source);
-    const isFrozen = source.kind === 'rebuilt' || source.snapshot !== undefined;
-    const readOnly = hasOverlay || isFrozen || !this.configs.some(isWritten);
+    const readOnly = hasOverlay || isFrozen(source) || !this.configs.some(isWritten);
     const key = JSON.stringify([label, source, readOnly, direct, cacheMode, hasOverlay && name]);
     return { name, config, plan: { key, exportName: name, source, readOnly, direct, cacheMode, hasOverlay, ifLocked } };
   }

@@ -4,7 +4,7 @@ import type { CacheMode } from '../../gateway/devices/thread-cache.js';
 import type { RateLimits } from '../../gateway/devices/throttled-device.js';
 import type { TlsSettings } from '../../gateway/io/tls-server.js';
 import { GIB } from '../../native/memory.js';
-import type { Source } from '../source.js';
+import type { Source } from '../sources/source.js';
 
 /** `fd` is a listening socket that was inherited, as from systemd. */
 export type ListenAddress = { host: string; port: number } | { path: string } | { fd: number };

@@ -7,14 +7,14 @@ import { TlsCredentials } from '../../gateway/io/tls-server.js';
 import { log } from '../../gateway/log.js';
 import { WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
-import { onPath } from '../paths.js';
-import { listMembers } from '../pools/members.js';
+import { onPath } from '../host/paths.js';
+import { listMembers } from '../sources/pool-members.js';
 import { checkRules } from './access.js';
 import { Catalog, isPool, type VolumePlan } from './catalog.js';
 import type { GatewayConfig, ListenAddress, TlsConfig } from './gateway-config.js';
 import { checkListeners, Listeners } from './listeners.js';
 import { Lobby } from './lobby.js';
-import { NbdClient, type ServerView } from './nbd-client.js';
+import { ServedClient, type ServerView } from './served-client.js';
 import { SlowStop } from './slow-stop.js';
 import { VolumeWatch } from './volume-watch.js';
 import { Volumes } from './volumes.js';
@@ -48,8 +48,8 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   readonly workers: WorkerPool;
   readonly volumes: Volumes;
   readonly watch: VolumeWatch;
-  readonly clients = new Set<NbdClient>();
-  readonly admitted = new Set<NbdClient>();
+  readonly clients = new Set<ServedClient>();
+  readonly admitted = new Set<ServedClient>();
   readonly lobby = new Lobby('unfinished NBD handshakes', HANDSHAKES_DESCRIPTOR_SHARE);
   readonly #runs = new Set<Promise<void>>();
   readonly #listeners = new Listeners((socket) => this.#accept(socket));
@@ -160,7 +160,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
       return;
     }
     try {
-      const client = new NbdClient(socket, this);
+      const client = new ServedClient(socket, this);
       this.clients.add(client);
       const run = client.run().finally(() => {
         this.clients.delete(client);

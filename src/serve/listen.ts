@@ -4,7 +4,7 @@ import { constants, lstat, rm } from 'node:fs/promises';
 import { connect, type Server } from 'node:net';
 import { dirname } from 'node:path';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
-import { accessErrno, onPath } from '../paths.js';
+import { accessErrno, onPath } from '../host/paths.js';
 import type { ListenAddress } from './gateway-config.js';
 
 const MAX_SOCKET_PATH_BYTES = 107;

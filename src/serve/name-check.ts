@@ -1,7 +1,8 @@
 import { BlockingCalls } from '../../native/blocking-calls.js';
 import { Errno, errnoOf } from '../../native/errors.js';
-import { openPool } from '../pools/open-pool.js';
-import { formatSource, type VolumeSource } from '../source.js';
+import { openPool } from '../pools/drivers/open-pool.js';
+import type { VolumeSource } from '../pools/names.js';
+import { formatSource } from '../sources/source.js';
 
 /**
  * Makes the function that finds out what a name means now. All who ask meanwhile share a question. `prepare` is called

@@ -1,14 +1,14 @@
 import { EventEmitter, once } from 'node:events';
 import { CACHE_COUNTER_COUNT, CacheCounter } from '../../cache/contracts.js';
+import { type Fencing, lockLeftFree } from '../../gateway/backends/rbd/exclusive-lock.js';
 import { Cleanup } from '../../gateway/cleanup.js';
-import { type Fencing, lockLeftFree } from '../../gateway/devices/rbd/exclusive-lock.js';
 import { ExportStats, sharedCounters } from '../../gateway/export-stats.js';
+import type { ExportSpec, VolumeFacts } from '../../gateway/hosting/hosted-volume.js';
 import type { ChangeHistory } from '../../gateway/nbd/meta-contexts.js';
-import type { ExportSpec, VolumeFacts } from '../../gateway/workers/hosted-volume.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
-import { attach } from '../attach.js';
-import { changeHistory } from '../pools/members.js';
-import { formatSource } from '../source.js';
+import { changeHistory } from '../sources/change-history.js';
+import { prepareDisk } from '../sources/prepare-disk.js';
+import { formatSource } from '../sources/source.js';
 import type { Export, VolumePlan } from './catalog.js';
 
 interface VolumeEvents {
@@ -75,16 +75,16 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
     worker.on('volumeLost', onLost).on('crash', onCrash);
     cleanup.add(() => worker.off('volumeLost', onLost).off('crash', onCrash).volumeCount--);
     try {
-      const attachment = await attach(plan.source, { readOnly: plan.readOnly, direct: plan.direct, fencing });
-      cleanup.add(() => attachment.release());
-      this.identity = attachment.identity;
+      const prepared = await prepareDisk(plan.source, { readOnly: plan.readOnly, direct: plan.direct, fencing });
+      cleanup.add(() => prepared.release());
+      this.identity = prepared.identity;
       cleanup.add(() => worker.hasEnded && worker.freed);
       cacheCounters[CacheCounter.UNREPORTED_LOST_BYTES] = lostBytes;
-      const spec = { device: attachment.spec, cacheMode: plan.cacheMode, cacheCounters, hasOverlay: plan.hasOverlay };
+      const spec = { device: prepared.spec, cacheMode: plan.cacheMode, cacheCounters, hasOverlay: plan.hasOverlay };
       this.facts = await worker.rpc.call('openVolume', id, spec);
       cleanup.add(() => worker.hasEnded || worker.rpc.call('closeVolume', id));
       // That a local volume is free shows only by claiming it. Its owner, if that is back, waits out this moment.
-      if (fencing === 'lapsed-only' && attachment.spec.kind === 'local') throw lockLeftFree(this.label);
+      if (fencing === 'lapsed-only' && prepared.spec.kind === 'local') throw lockLeftFree(this.label);
     } catch (error) {
       await cleanup.run().catch(() => {});
       throw error;

@@ -1,7 +1,7 @@
 import { CacheCounter } from '../../cache/contracts.js';
 import { log } from '../../gateway/log.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
-import { formatSize } from '../units.js';
+import { formatSize } from '../text/units.js';
 import type { OpenVolume } from './open-volume.js';
 import { describeStall, type VolumeWatch } from './volume-watch.js';
 

@@ -1,5 +1,5 @@
 /** Whether a gateway may take a volume that somebody else has, or has just had. */
-import type { Fencing } from '../../gateway/devices/rbd/exclusive-lock.js';
+import type { Fencing } from '../../gateway/backends/rbd/exclusive-lock.js';
 import { Errno } from '../../native/errors.js';
 import type { VolumePlan } from './catalog.js';
 

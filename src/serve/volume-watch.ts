@@ -2,7 +2,7 @@
 import type { FailureBox } from '../../gateway/failure-box.js';
 import { log } from '../../gateway/log.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
-import { warnOfPartialSector } from '../raw-warnings.js';
+import { warnOfPartialSector } from '../sources/raw-warnings.js';
 import type { OpenVolume } from './open-volume.js';
 
 const SAMPLE_MS = 250;

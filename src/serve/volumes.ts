@@ -2,7 +2,7 @@ import { withDeadline } from '../../gateway/deadline.js';
 import { log } from '../../gateway/log.js';
 import type { WorkerHandle, WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
-import { formatSource } from '../source.js';
+import { formatSource } from '../sources/source.js';
 import type { VolumePlan } from './catalog.js';
 import { nameCheck } from './name-check.js';
 import { OpenVolume } from './open-volume.js';

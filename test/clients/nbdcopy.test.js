@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { run } from '../../scripts/lib/run.js';
 import { cloneImage, createImage, rbd } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { needsCeph } from '../support/needs.js';
-import { run } from '../support/run.js';
 import { GIB, MIB, scratchFile, seededBytes } from '../support/scratch.js';
 
 async function cloneWithData(t) {

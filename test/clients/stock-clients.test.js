@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
+import { run } from '../../scripts/lib/run.js';
 import { createImage } from '../support/ceph.js';
 import { fioVerify } from '../support/fio.js';
 import { serve } from '../support/gateway.js';
 import { needsCeph, needsRoot } from '../support/needs.js';
-import { run } from '../support/run.js';
 import { digestOf, loopDevice, MIB, scratchFile, seededBytes } from '../support/scratch.js';
 
 const SIZE = 64 * MIB;

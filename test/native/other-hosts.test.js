@@ -2,9 +2,9 @@ import assert from 'node:assert/strict';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { ROOT, run } from '../../scripts/lib/run.js';
 import { mount, needsFuse, openFile, readAt } from '../support/mount.js';
 import { withOldGlibc, withPageSize } from '../support/other-hosts.js';
-import { ROOT, run } from '../support/run.js';
 import { GIB, KIB, MIB, scratchFile, seededBytes } from '../support/scratch.js';
 
 const WORKLOADS = join(ROOT, 'test/native/memory-workloads.js');

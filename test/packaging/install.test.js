@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { cpSync, existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { eventually, ROOT, run } from '../support/run.js';
+import { eventually, ROOT, run } from '../../scripts/lib/run.js';
 import { defer, MIB, scratchFile, scratchFolder, seededBytes } from '../support/scratch.js';
 
 const CHECKED_IN = ['bin', 'cache', 'docs', 'gateway', 'native', 'packaging', 'src', '.gitignore'];

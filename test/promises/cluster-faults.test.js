@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { attemptBlockgate, blockgate, eventually } from '../../scripts/lib/run.js';
 import { ceph, createImage, privateCluster, rbd } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { exercise } from '../support/model.js';
@@ -9,7 +10,6 @@ import { NbdClient } from '../support/nbd-client.js';
 import { needsCeph } from '../support/needs.js';
 import { textOf } from '../support/pages.js';
 import { imageSaying } from '../support/rbd-fixtures.js';
-import { attemptBlockgate, blockgate, eventually } from '../support/run.js';
 import { MIB, scratchFile } from '../support/scratch.js';
 import { StampedLoad } from '../support/stamped-load.js';
 

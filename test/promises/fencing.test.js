@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { attemptBlockgate, eventually } from '../../scripts/lib/run.js';
 import { ceph, createImage, exportImage, rbd, uniqueName } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { killUnderLoad } from '../support/kills.js';
@@ -10,7 +11,6 @@ import { Wire } from '../support/nbd-wire.js';
 import { needsCeph } from '../support/needs.js';
 import { page, textAt } from '../support/pages.js';
 import { anotherHost, lockOwner } from '../support/rbd-fixtures.js';
-import { attemptBlockgate, eventually } from '../support/run.js';
 import { scratchFolder } from '../support/scratch.js';
 
 async function refusal(image, args = [], options = {}) {

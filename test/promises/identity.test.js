@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict';
 import { readFileSync, renameSync } from 'node:fs';
 import { describe, test } from 'node:test';
-import { deleteMember, wipeVolume } from '#dist/src/pools/alter.js';
-import { openPool } from '#dist/src/pools/open-pool.js';
+import { openPool } from '#dist/src/pools/drivers/open-pool.js';
+import { deleteMember, wipeVolume } from '#dist/src/volumes/alter.js';
+import { eventually } from '../../scripts/lib/run.js';
 import { ceph, cloneImage, exportImage, rbd, removeLater, uniqueName } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
@@ -10,7 +11,6 @@ import { Wire } from '../support/nbd-wire.js';
 import { needsCeph } from '../support/needs.js';
 import { page, textAt, textOf } from '../support/pages.js';
 import { imageSaying, lockOwner, readOnlyLogin } from '../support/rbd-fixtures.js';
-import { eventually } from '../support/run.js';
 import { MIB, scratchFile, scratchFolder } from '../support/scratch.js';
 import { serveConfig } from '../support/service.js';
 

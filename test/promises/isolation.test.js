@@ -2,14 +2,14 @@ import assert from 'node:assert/strict';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { descriptorCount } from '../../scripts/lib/process-usage.js';
+import { attempt, eventually, ROOT, run } from '../../scripts/lib/run.js';
 import { createImage } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { exercise } from '../support/model.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { Cmd, requestBytes, Wire } from '../support/nbd-wire.js';
 import { needsCeph, needsRoot } from '../support/needs.js';
-import { descriptorCount } from '../support/process-usage.js';
-import { attempt, eventually, ROOT, run } from '../support/run.js';
 import { defer, MIB, scratchFile, scratchFolder } from '../support/scratch.js';
 import { StampedLoad } from '../support/stamped-load.js';
 

@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { eventually, run } from '../../scripts/lib/run.js';
 import { createImage } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { needsCeph } from '../support/needs.js';
-import { eventually, run } from '../support/run.js';
 import { MIB, scratchFile, seededBytes } from '../support/scratch.js';
 import { StampedLoad } from '../support/stamped-load.js';
 

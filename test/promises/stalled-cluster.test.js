@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { attemptBlockgate, blockgate, eventually } from '../../scripts/lib/run.js';
 import { ceph, privateCluster, rbd } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { needsCeph } from '../support/needs.js';
 import { page, textAt } from '../support/pages.js';
-import { attemptBlockgate, blockgate, eventually } from '../support/run.js';
 import { scratchFolder } from '../support/scratch.js';
 
 const POOL_OBJECTS = ['rbd_directory', 'rbd_info', 'rbd_trash', 'rbd_mirroring', 'rbd_children'];

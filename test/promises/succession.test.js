@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
+import { attemptBlockgate, eventually } from '../../scripts/lib/run.js';
 import { ceph, createImage, exportImage, rbd } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
@@ -7,7 +8,6 @@ import { Wire } from '../support/nbd-wire.js';
 import { needsCeph } from '../support/needs.js';
 import { page, textAt, textOf } from '../support/pages.js';
 import { anotherHost, lockOwner } from '../support/rbd-fixtures.js';
-import { attemptBlockgate, eventually } from '../support/run.js';
 import { MIB, scratchFile } from '../support/scratch.js';
 
 describe('an image changes hands', { ...needsCeph(), concurrency: 3 }, () => {

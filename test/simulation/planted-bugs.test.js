@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { attempt, ROOT } from '../support/run.js';
+import { attempt, ROOT } from '../../scripts/lib/run.js';
 import { scratchFolder } from '../support/scratch.js';
 
 const STALE_READ = /a read returns the latest answered write/;
@@ -48,7 +48,7 @@ const BUGS = {
 
 const LATE_CHANGE = /no change lands once the lock is gone/;
 const LATE_READ = /nothing is served once a successor has the lock/;
-const [LEASE, LOCK] = ['gateway/devices/lease.js', 'gateway/devices/rbd/exclusive-lock.js'];
+const [LEASE, LOCK] = ['gateway/devices/lease.js', 'gateway/backends/rbd/exclusive-lock.js'];
 
 const FAILOVER_BUGS = {
   'timed write-back passes no lease': [
@@ -71,7 +71,7 @@ const FAILOVER_BUGS = {
   ],
   'a slow cluster starves changes': [LEASE, '2 * this.#changeTermMs', 'this.#changeTermMs', /a gateway writes again/],
   'cache hits pass no gate': [
-    'gateway/devices/rbd/rbd-gate.js',
+    'gateway/backends/rbd/rbd-gate.js',
     'isPinned ? lease.isValid() : !lease.isLost',
     'true',
     LATE_READ,
@@ -108,6 +108,7 @@ async function runPlanted(t, [file, right, wrong], script, args) {
     'dist/src/serve',
     'test/simulation',
     'test/support',
+    'scripts/lib',
   ];
   for (const part of parts) cpSync(join(ROOT, part), join(copy, part), { recursive: true });
   symlinkSync(join(ROOT, 'node_modules'), join(copy, 'node_modules'));

@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { descriptorCount, residentBytes } from '../../scripts/lib/process-usage.js';
 import { createImage } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
 import { needsCeph } from '../support/needs.js';
-import { descriptorCount, residentBytes } from '../support/process-usage.js';
 import { MIB, scratchFile } from '../support/scratch.js';
 import { StampedLoad } from '../support/stamped-load.js';
 

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { randomInt } from 'node:crypto';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { ROOT, run } from '../support/run.js';
+import { ROOT, run } from '../../scripts/lib/run.js';
 
 const OPERATIONS = Number(process.env.SOAK_OPERATIONS ?? 10_000_000);
 const [EPISODES_PER_PROCESS, OPERATIONS_PER_EPISODE] = [200, 5000];

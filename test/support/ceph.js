@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
-import { attempt, ROOT, run } from './run.js';
+import { attempt, ROOT, run } from '../../scripts/lib/run.js';
 import { defer, scratchFolder } from './scratch.js';
 
 // Tests never fall back on the host's own cluster.

@@ -1,7 +1,7 @@
 /** Compares a device with a Buffer, over random operations at any alignment. */
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { completed, flushDevice, readBytes, writeBytes } from '#dist/gateway/device-io.js';
+import { completed, flushDevice, readBytes, writeBytes } from '#dist/gateway/io/device-io.js';
 import { seededBytes } from './scratch.js';
 
 export function operationsOn(sizeBytes) {

@@ -3,7 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt, eventually, run } from './run.js';
+import { attempt, eventually, run } from '../../scripts/lib/run.js';
 import { defer, MIB, scratchFile, scratchFolder } from './scratch.js';
 
 export async function mounted(t, ...mountArgs) {

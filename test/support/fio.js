@@ -1,4 +1,4 @@
-import { run } from './run.js';
+import { run } from '../../scripts/lib/run.js';
 
 /** Writes random blocks of many sizes on two connections, reads them back, and rejects if one differs. */
 export function fioVerify(uri, extraArgs = []) {

@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { BLOCKGATE, eventually } from './run.js';
+import { BLOCKGATE, eventually } from '../../scripts/lib/run.js';
 import { defer, scratchFolder } from './scratch.js';
 
 // The gateways of one test file know each other as predecessors, and leave nothing in the home folder.

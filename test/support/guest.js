@@ -1,6 +1,6 @@
 import { join } from 'node:path';
+import { ROOT, run } from '../../scripts/lib/run.js';
 import { needs } from './needs.js';
-import { ROOT, run } from './run.js';
 
 export const needsGuest = () =>
   needs('root on x86-64, to boot a guest', process.getuid() === 0 && process.arch === 'x64');

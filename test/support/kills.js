@@ -1,7 +1,7 @@
+import { eventually } from '../../scripts/lib/run.js';
 import { createImage } from './ceph.js';
 import { serve } from './gateway.js';
 import { NbdClient } from './nbd-client.js';
-import { eventually } from './run.js';
 import { StampedLoad } from './stamped-load.js';
 
 /**

@@ -1,9 +1,9 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
+import { attempt, run } from '../../scripts/lib/run.js';
 import { startBlockgate } from './gateway.js';
 import { needs } from './needs.js';
-import { attempt, run } from './run.js';
 import { defer, scratchFolder } from './scratch.js';
 
 export const ENGINES = ['native', 'fuse-native'];

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { attemptBlockgate, run } from '../../scripts/lib/run.js';
 import { rbd } from './ceph.js';
-import { attemptBlockgate, run } from './run.js';
 import { scratchFolder, seededBytes } from './scratch.js';
 
 export const objectName = (prefix, number) => `${prefix}.${number.toString(16).padStart(16, '0')}`;

@@ -3,11 +3,11 @@ import { createReadStream, mkdtempSync, rmSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { run } from './run.js';
+import { run } from '../../scripts/lib/run.js';
 
-export const KIB = 1024;
-export const MIB = 1024 * KIB;
-export const GIB = 1024 * MIB;
+import { GIB, KIB, MIB } from '../../scripts/lib/sizes.js';
+
+export { GIB, KIB, MIB };
 
 const cleanups = new WeakMap();
 

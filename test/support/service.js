@@ -1,7 +1,7 @@
 import { renameSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { eventually } from '../../scripts/lib/run.js';
 import { startBlockgate } from './gateway.js';
-import { eventually } from './run.js';
 import { MIB, scratchFolder } from './scratch.js';
 
 /** A scratch folder with a sparse NAME.img for each name. */

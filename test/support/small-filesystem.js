@@ -1,6 +1,6 @@
 import { mkdirSync } from 'node:fs';
+import { attempt, run } from '../../scripts/lib/run.js';
 import { mountPoint } from './mount.js';
-import { attempt, run } from './run.js';
 import { defer, MIB, scratchFile } from './scratch.js';
 
 /** An ext4 filesystem that lasts as long as the test. Freeze it after starting what uses it, so it is thawed first. */

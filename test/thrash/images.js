@@ -1,7 +1,7 @@
 /** Changes images with Ceph's own tools, and keeps the judge's names and ledgers in step. */
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt } from '../support/run.js';
+import { attempt } from '../../scripts/lib/run.js';
 import { MIB } from '../support/scratch.js';
 import { Ledger, MAX_BLOCKS } from './judge/ledger.js';
 import { Snapshot } from './judge/snapshot.js';

@@ -6,14 +6,16 @@ import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { BenchPlan, BenchResult } from '../../bench/measure.js';
 import { isNbdUri } from '../../bench/nbd-uri.js';
 import { PATTERNS, type Pattern } from '../../bench/patterns.js';
-import { withProgress } from '../../copy/progress.js';
 import { EXPORT_DEFAULTS, GATEWAY_DEFAULTS } from '../../serve/gateway-config.js';
-import { formatSize, parseSize } from '../../units.js';
-import { asArgument, diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
+import { stopSignal } from '../../service/signals.js';
+import { diskOf } from '../../sources/source-context.js';
+import type { SourceOptions } from '../../sources/source-options.js';
+import { formatSize, parseSize } from '../../text/units.js';
+import { asArgument, withExamples, withSourceOptions } from '../options.js';
 import { formatFields, type JsonFlag, report, withJsonOption } from '../output.js';
-import { stopSignal } from '../signals.js';
+import { withProgress } from '../progress.js';
 
-interface BenchFlags extends SourceFlags, JsonFlag {
+interface BenchFlags extends SourceOptions, JsonFlag {
   blockSize: number;
   depth: number;
   connections: number;

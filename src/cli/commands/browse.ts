@@ -1,15 +1,17 @@
 import { type Command, Option } from 'commander';
 import { type LogLevel, log } from '../../../gateway/log.js';
-import { diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
-import { stopSignal, untilAborted } from '../signals.js';
+import { stopSignal, untilAborted } from '../../service/signals.js';
+import { diskOf } from '../../sources/source-context.js';
+import type { SourceOptions } from '../../sources/source-options.js';
+import { withExamples, withSourceOptions } from '../options.js';
 
-interface BrowseFlags extends SourceFlags {
+interface BrowseFlags extends SourceOptions {
   logLevel: LogLevel;
 }
 
 async function browse(text: string, directory: string, flags: BrowseFlags): Promise<void> {
   const [{ startLogging }, { startBrowsing }] = await Promise.all([
-    import('../../logging.js'),
+    import('../../log/logging.js'),
     import('../../browse/browse.js'),
   ]);
   startLogging(flags.logLevel);

@@ -1,7 +1,9 @@
 import type { Command } from 'commander';
 import { printable } from '../../../gateway/printable.js';
 import type { Check } from '../../doctor/check.js';
-import { type AccessFlags, accessContextOf, withAccessOptions, withExamples } from '../options.js';
+import { accessContextOf } from '../../sources/source-context.js';
+import type { AccessOptions } from '../../sources/source-options.js';
+import { withAccessOptions, withExamples } from '../options.js';
 import { type JsonFlag, report, withJsonOption } from '../output.js';
 
 function formatChecks(checks: Check[]): string {
@@ -16,7 +18,7 @@ function formatChecks(checks: Check[]): string {
     .join('\n');
 }
 
-async function doctor(flags: AccessFlags & JsonFlag): Promise<void> {
+async function doctor(flags: AccessOptions & JsonFlag): Promise<void> {
   const { checkHost } = await import('../../doctor/host-checks.js');
   const { checkCeph } = await import('../../doctor/ceph-checks.js');
   const checks = (await Promise.all([checkHost(), checkCeph(accessContextOf(flags).ceph)])).flat();

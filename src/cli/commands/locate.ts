@@ -2,11 +2,13 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { SECTOR_BYTES } from '../../../gateway/layout/on-disk.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { Location } from '../../recovery/locate.js';
-import { parseSize } from '../../units.js';
-import { asArgument, diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
+import { diskOf } from '../../sources/source-context.js';
+import type { SourceOptions } from '../../sources/source-options.js';
+import { parseSize } from '../../text/units.js';
+import { asArgument, withExamples, withSourceOptions } from '../options.js';
 import { formatFields, type JsonFlag, report, withJsonOption } from '../output.js';
 
-interface LocateFlags extends SourceFlags, JsonFlag {
+interface LocateFlags extends SourceOptions, JsonFlag {
   sector?: number;
   offset?: number;
 }

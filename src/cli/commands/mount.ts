@@ -2,11 +2,11 @@ import { type Command, Option } from 'commander';
 import { Cleanup } from '../../../gateway/cleanup.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import type { Settings } from '../../config/settings.js';
 import { FUSE_ENGINES } from '../../mount/engine.js';
-import { parseSize } from '../../units.js';
-import { asArgument, SOURCE_FORMS_HELP, withExamples, withSourceOptions } from '../options.js';
-import { stopSignal, untilAborted } from '../signals.js';
+import type { Settings } from '../../service/config/settings.js';
+import { stopSignal, untilAborted } from '../../service/signals.js';
+import { parseSize } from '../../text/units.js';
+import { asArgument, sourceFormsHelp, withExamples, withSourceOptions } from '../options.js';
 
 type MountFlags = Settings & Required<Pick<Settings, 'fuseEngine' | 'logLevel'>> & { writable?: boolean };
 
@@ -16,8 +16,8 @@ async function mount(operands: string[], { writable, ...flags }: MountFlags): Pr
     throw new BlockgateError(Errno.EINVAL, 'mount needs a source and a folder', 'Write `blockgate mount SOURCE DIR`');
   }
   const [{ startLogging }, { loadServiceConfig }, { Gateway }, { mountGateway }] = await Promise.all([
-    import('../../logging.js'),
-    import('../../config/service-config.js'),
+    import('../../log/logging.js'),
+    import('../../service/config/service-config.js'),
     import('../../serve/gateway.js'),
     import('../../mount/mount-gateway.js'),
   ]);
@@ -56,7 +56,7 @@ export function register(program: Command): void {
       new Option('--cache-mode <mode>', '(default: writethrough)').choices(['off', 'writethrough', 'writeback']),
     )
     .addOption(new Option('--log-level <level>').choices(['debug', 'info', 'warn', 'error']).default('info'))
-    .addHelpText('after', SOURCE_FORMS_HELP)
+    .addHelpText('after', sourceFormsHelp)
     .action(mount);
   withExamples(withSourceOptions(command), 'mount rbd:rbd/ /mnt/rbd', 'mount --writable vm=disk.img /mnt/disks');
 }

@@ -1,13 +1,15 @@
 import { type Command, Option } from 'commander';
 import { printable } from '../../../gateway/printable.js';
 import { messageOf } from '../../../native/errors.js';
-import { POOL_FINDERS } from '../../pools/find-pools.js';
-import { openPool } from '../../pools/open-pool.js';
+import { POOL_FINDERS } from '../../pools/drivers/find-pools.js';
+import { openPool } from '../../pools/drivers/open-pool.js';
+import { type PoolRef, poolLabel } from '../../pools/names.js';
 import type { Space } from '../../pools/pool.js';
-import { poolLabel } from '../../pools/refusals.js';
 import { isTemporary } from '../../pools/temporary-names.js';
-import { type PoolRef, resolvePool } from '../../source.js';
-import { type AccessFlags, accessContextOf, commandGroup, withAccessOptions, withExamples } from '../options.js';
+import { resolvePool } from '../../sources/resolve.js';
+import { accessContextOf } from '../../sources/source-context.js';
+import type { AccessOptions } from '../../sources/source-options.js';
+import { commandGroup, withAccessOptions, withExamples } from '../options.js';
 import {
   formatFields,
   formatTable,
@@ -20,7 +22,7 @@ import {
 } from '../output.js';
 
 type Backend = keyof typeof POOL_FINDERS;
-type PoolFlags = AccessFlags & JsonFlag & { backend?: Backend };
+type PoolFlags = AccessOptions & JsonFlag & { backend?: Backend };
 
 const BACKENDS = Object.keys(POOL_FINDERS) as Backend[];
 const SPACE_COLUMNS = [

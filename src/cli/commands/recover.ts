@@ -1,10 +1,12 @@
 import type { Command } from 'commander';
-import type { Place } from '../../../gateway/devices/rebuilt/address.js';
+import type { Place } from '../../../gateway/backends/rebuilt/stores/address.js';
 import { log, sendLogsTo } from '../../../gateway/log.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { ScannedImage } from '../../recovery/scan.js';
-import { resolveSource } from '../../source.js';
-import { type AccessFlags, accessContextOf, commandGroup, withAccessOptions, withExamples } from '../options.js';
+import { resolveSource } from '../../sources/resolve.js';
+import { accessContextOf } from '../../sources/source-context.js';
+import type { AccessOptions } from '../../sources/source-options.js';
+import { commandGroup, withAccessOptions, withExamples } from '../options.js';
 import { type Column, formatTable, type JsonFlag, remark, report, sizeColumn, withJsonOption } from '../output.js';
 
 const COLUMNS: Column<ScannedImage>[] = [
@@ -16,7 +18,7 @@ const COLUMNS: Column<ScannedImage>[] = [
   { title: 'snapshots', cell: ({ snapshots }) => snapshots.map(({ id, name }) => name ?? id).join(',') || undefined },
 ];
 
-async function placeToScan(text: string, flags: AccessFlags): Promise<Place> {
+async function placeToScan(text: string, flags: AccessOptions): Promise<Place> {
   const asPool = text.replace(/^rados:/, 'rbd:').replace(/^objects:/, 'file:');
   const needsSlash = !/^libvirt:|^$|[:/]$/.test(asPool);
   const source = await resolveSource(needsSlash ? `${asPool}/` : asPool, accessContextOf(flags));
@@ -30,7 +32,7 @@ async function placeToScan(text: string, flags: AccessFlags): Promise<Place> {
   );
 }
 
-async function scanPlace(text: string, flags: AccessFlags & JsonFlag): Promise<void> {
+async function scanPlace(text: string, flags: AccessOptions & JsonFlag): Promise<void> {
   // An image's problems include some that were logged as they were found.
   const warnings = new Set<string>();
   sendLogsTo((level, message) => level === 'warn' && warnings.add(message));

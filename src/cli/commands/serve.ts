@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
-import type { Invocation } from '../../config/service-config.js';
-import { FLAG_GROUPS, kebabCase, type Setting } from '../../config/settings.js';
-import { asArgument, repeatable, SOURCE_FORMS_HELP, withExamples, withSourceOptions } from '../options.js';
+import type { Invocation } from '../../service/config/service-config.js';
+import { FLAG_GROUPS, kebabCase, type Setting } from '../../service/config/settings.js';
+import { asArgument, repeatable, sourceFormsHelp, withExamples, withSourceOptions } from '../options.js';
 import { announce, remark } from '../output.js';
 
 type ServeFlags = Invocation['flags'] & { config?: string; check?: boolean };
@@ -15,15 +15,15 @@ function addFlag(command: Command, key: string, { argument, help, parse, isList 
 }
 
 async function checkOnly(invocation: Invocation, file: string | undefined): Promise<void> {
-  const { loadServiceConfig } = await import('../../config/service-config.js');
-  const { checkConfig, describeConfig } = await import('../../config/check-config.js');
+  const { loadServiceConfig } = await import('../../service/config/service-config.js');
+  const { checkConfig, describeConfig } = await import('../../doctor/check-config.js');
   const { gateway } = await loadServiceConfig(invocation, file);
   await checkConfig(gateway, remark);
   announce(`The configuration is valid. ${describeConfig(gateway)}`);
 }
 
 async function serve(sources: string[], { config, check, ...flags }: ServeFlags): Promise<void> {
-  const run = check ? checkOnly : (await import('../../serve/service-process.js')).runService;
+  const run = check ? checkOnly : (await import('../../service/service-process.js')).runService;
   await run({ sources, flags }, config);
 }
 
@@ -32,7 +32,7 @@ export function register(program: Command): void {
     .command('serve')
     .description('export volumes over NBD')
     .argument('[sources...]', '[NAME=]SOURCE, in one of the forms below')
-    .addHelpText('after', SOURCE_FORMS_HELP)
+    .addHelpText('after', sourceFormsHelp)
     .option('--config <file>', 'a YAML file, read again at SIGHUP; flags override it, and --no-FLAG turns a switch off')
     .option('--check', 'check the flags, the file, the credentials and the sources, and exit')
     .option('--takeover', 'fence whoever holds the lock of an RBD image')

@@ -1,15 +1,16 @@
 import type { Command } from 'commander';
-import { deleteMember, rollBackVolume, takeSnapshot } from '../../pools/alter.js';
 import { changesSince, listSnapshots } from '../../pools/history.js';
-import { memberLabel } from '../../pools/refusals.js';
-import { formatSize, parseSize } from '../../units.js';
+import { memberLabel } from '../../pools/names.js';
+import type { AccessOptions } from '../../sources/source-options.js';
+import { formatSize, parseSize } from '../../text/units.js';
+import { deleteMember, rollBackVolume, takeSnapshot } from '../../volumes/alter.js';
 import { asking, withYesOption, type YesFlag } from '../confirm.js';
 import { runLongWork } from '../long-work.js';
-import { type AccessFlags, asArgument, commandGroup, withAccessOptions, withExamples } from '../options.js';
+import { asArgument, commandGroup, withAccessOptions, withExamples } from '../options.js';
 import { announce, formatTable, type JsonFlag, remark, report, sizeColumn, withJsonOption } from '../output.js';
 import { snapshotOf, volumeOf } from '../volume-arguments.js';
 
-async function list(text: string, flags: AccessFlags & JsonFlag): Promise<void> {
+async function list(text: string, flags: AccessOptions & JsonFlag): Promise<void> {
   const { pool, volume } = await volumeOf(text, flags);
   const snapshots = (await listSnapshots(pool, volume)).map((each) => ({
     source: memberLabel(pool.ref, { volume, snapshot: each.name }),
@@ -25,13 +26,13 @@ async function list(text: string, flags: AccessFlags & JsonFlag): Promise<void> 
   for (const { problem } of snapshots) if (problem !== undefined && !flags.json) remark(problem);
 }
 
-async function create(text: string, flags: AccessFlags & { reserve?: number }): Promise<void> {
+async function create(text: string, flags: AccessOptions & { reserve?: number }): Promise<void> {
   const { pool, member, label } = await snapshotOf(text, flags);
   await takeSnapshot(pool, member, { reserveBytes: flags.reserve });
   announce(`created ${label}`);
 }
 
-async function diff(text: string, flags: AccessFlags & JsonFlag & { from: string }): Promise<void> {
+async function diff(text: string, flags: AccessOptions & JsonFlag & { from: string }): Promise<void> {
   const { pool, member, label } = await snapshotOf(text, flags);
   const from = flags.from.replace(/^@/, '');
   const ranges = await runLongWork('comparing', (work) => changesSince(pool, member, from, work));
@@ -45,13 +46,13 @@ async function diff(text: string, flags: AccessFlags & JsonFlag & { from: string
   if (!flags.json) remark(`${formatSize(changedBytes)} may have changed since ${from}`);
 }
 
-async function rollBack(text: string, flags: AccessFlags & YesFlag): Promise<void> {
+async function rollBack(text: string, flags: AccessOptions & YesFlag): Promise<void> {
   const { pool, member, label } = await snapshotOf(text, flags);
   await runLongWork('rolling back', (work) => rollBackVolume(pool, member, asking(flags, work)));
   announce(`rolled back to ${label}`);
 }
 
-async function remove(text: string, flags: AccessFlags & YesFlag): Promise<void> {
+async function remove(text: string, flags: AccessOptions & YesFlag): Promise<void> {
   const { pool, member, label } = await snapshotOf(text, flags);
   await deleteMember(pool, member, asking(flags));
   announce(`deleted ${label}`);

@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { printableJson } from '../../../gateway/printable.js';
 import { BlockgateError, Errno, messageOf } from '../../../native/errors.js';
-import { formatStatus } from '../../monitor/format-status.js';
 import { parseHostPort } from '../../serve/listen.js';
+import { formatStatus } from '../format-status.js';
 import { asArgument, withExamples } from '../options.js';
 import { type JsonFlag, print, remark, report, withJsonOption } from '../output.js';
 

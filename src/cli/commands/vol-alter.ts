@@ -1,16 +1,18 @@
 import type { Command } from 'commander';
-import { withCopySource } from '../../copy/copy-source.js';
-import { deleteMember, resizeVolume, sparsifyVolume, uploadToVolume, wipeVolume } from '../../pools/alter.js';
 import { snapshotNames } from '../../pools/history.js';
-import { resolveDisk } from '../../source.js';
-import { parseSize } from '../../units.js';
+import { resolveDisk } from '../../sources/resolve.js';
+import { accessContextOf } from '../../sources/source-context.js';
+import type { AccessOptions } from '../../sources/source-options.js';
+import { parseSize } from '../../text/units.js';
+import { deleteMember, resizeVolume, sparsifyVolume, uploadToVolume, wipeVolume } from '../../volumes/alter.js';
+import { withCopySource } from '../../volumes/copy-source.js';
 import { asking, askingOnTerminal, withYesOption, type YesFlag } from '../confirm.js';
 import { runLongWork } from '../long-work.js';
-import { type AccessFlags, accessContextOf, asArgument, withAccessOptions, withExamples } from '../options.js';
+import { asArgument, withAccessOptions, withExamples } from '../options.js';
 import { announce, remark, sizeCell } from '../output.js';
 import { sizeGranted, volCommand, volumeOf } from '../volume-arguments.js';
 
-type AlterFlags = AccessFlags & YesFlag;
+type AlterFlags = AccessOptions & YesFlag;
 
 async function resize(text: string, bytes: number, flags: AlterFlags & { delta?: boolean; shrink?: boolean }) {
   const target = await volumeOf(text, flags);
@@ -32,7 +34,7 @@ async function upload(text: string, file: string, flags: AlterFlags): Promise<vo
   announce(`uploaded ${file} to ${label}`);
 }
 
-async function sparsify(text: string, flags: AccessFlags): Promise<void> {
+async function sparsify(text: string, flags: AccessOptions): Promise<void> {
   const { pool, volume, label } = await volumeOf(text, flags);
   const zeroBytes = await runLongWork('sparsifying', (work) => sparsifyVolume(pool, volume, work));
   announce(`sparsified ${label}: ${sizeCell(zeroBytes)} read as zeroes, and became holes`);

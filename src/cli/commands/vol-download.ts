@@ -2,14 +2,18 @@ import { existsSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import { printable } from '../../../gateway/printable.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
-import type { DownloadResult } from '../../copy/download/download.js';
-import { formatSize } from '../../units.js';
-import { diskOf, type SourceFlags, withExamples, withSourceOptions } from '../options.js';
+import { stopSignal } from '../../service/signals.js';
+import { rebuiltSpecOf } from '../../sources/source.js';
+import { diskOf } from '../../sources/source-context.js';
+import type { SourceOptions } from '../../sources/source-options.js';
+import { formatSize } from '../../text/units.js';
+import type { DownloadResult } from '../../volumes/download/download.js';
+import { withExamples, withSourceOptions } from '../options.js';
 import { type JsonFlag, remark, report, withJsonOption } from '../output.js';
-import { stopSignal } from '../signals.js';
+import { withProgress } from '../progress.js';
 import { volCommand } from '../volume-arguments.js';
 
-interface DownloadFlags extends SourceFlags, JsonFlag {
+interface DownloadFlags extends SourceOptions, JsonFlag {
   force?: boolean;
   resume?: boolean;
   from?: string;
@@ -25,10 +29,16 @@ async function downloadVolume(text: string, path: string, flags: DownloadFlags):
   if (isStream && flags.json) throw new BlockgateError(Errno.EINVAL, '--json would mix with the data', 'Name a file');
   const besideFile = flags.salvage && !isStream && !path.startsWith('/dev/') ? `${path}.damage` : undefined;
   const source = await diskOf(text, { ...flags, damageMap: flags.damageMap ?? besideFile });
-  const { download } = await import('../../copy/download/download.js');
+  const { download } = await import('../../volumes/download/download.js');
   const { force, resume, from } = flags;
-  const result = await download(source, path, { force, resume, from, signal: stopSignal() });
-  const mapPath = source.kind === 'rebuilt' ? source.spec.damageMapPath : undefined;
+  const result = await download(source, path, {
+    force,
+    resume,
+    from,
+    signal: stopSignal(),
+    withProgress: (totalBytes, work) => withProgress('downloading', totalBytes, work),
+  });
+  const mapPath = rebuiltSpecOf(source)?.damageMapPath;
   const damageMap = mapPath !== undefined && existsSync(mapPath) ? mapPath : undefined;
   if (!isStream) report(flags, { path, ...result, damageMap }, () => describe(path, result));
   if (damageMap !== undefined) remark(`the copy has zeroes in place of the ranges listed in ${damageMap}`);

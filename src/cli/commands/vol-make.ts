@@ -1,22 +1,16 @@
 import type { Command } from 'commander';
-import { cloneVolume, createVolume } from '../../pools/build.js';
 import type { CreateOptions } from '../../pools/pool.js';
-import { formatSource } from '../../source.js';
-import { parseSize } from '../../units.js';
+import { formatSource } from '../../sources/source.js';
+import { diskOf } from '../../sources/source-context.js';
+import type { SourceOptions } from '../../sources/source-options.js';
+import { parseSize } from '../../text/units.js';
+import { cloneVolume, createVolume } from '../../volumes/build.js';
 import { runLongWork } from '../long-work.js';
-import {
-  asArgument,
-  diskOf,
-  parseCount,
-  type SourceFlags,
-  withAccessOptions,
-  withExamples,
-  withSourceOptions,
-} from '../options.js';
+import { asArgument, parseCount, withAccessOptions, withExamples, withSourceOptions } from '../options.js';
 import { announce } from '../output.js';
 import { sizeGranted, volCommand, volumeOf } from '../volume-arguments.js';
 
-interface MakeFlags extends SourceFlags {
+interface MakeFlags extends SourceOptions {
   thick?: boolean;
   thinPool?: string;
   blockSize?: number;

@@ -3,29 +3,23 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Range } from '../../../gateway/device.js';
 import { DEFAULT_PORT } from '../../../gateway/nbd/protocol.js';
 import { mergeRanges } from '../../../gateway/ranges.js';
-import { withDevice } from '../../attach.js';
 import { extentsOf } from '../../copy/extents.js';
 import { throwIfInterrupted } from '../../copy/transfer.js';
-import { diskElement } from '../../libvirt/disk-element.js';
-import { openPool } from '../../pools/open-pool.js';
+import { openPool } from '../../pools/drivers/open-pool.js';
+import { memberLabel } from '../../pools/names.js';
 import type { VolumeInfo } from '../../pools/pool.js';
-import { memberLabel } from '../../pools/refusals.js';
 import { isTemporary } from '../../pools/temporary-names.js';
 import { parseHostPort } from '../../serve/listen.js';
-import { type DiskSource, diskName, formatSource, resolvePool, splitNamedSource } from '../../source.js';
-import { formatSize } from '../../units.js';
+import { withDevice } from '../../sources/prepare-disk.js';
+import { resolvePool } from '../../sources/resolve.js';
+import { type DiskSource, diskName, formatSource, isFrozen, splitNamedSource } from '../../sources/source.js';
+import { accessContextOf, diskOf } from '../../sources/source-context.js';
+import type { AccessOptions, SourceOptions } from '../../sources/source-options.js';
+import { formatSize } from '../../text/units.js';
 import { drawAllocation } from '../allocation-picture.js';
+import { diskElement } from '../disk-element.js';
 import { runLongWork } from '../long-work.js';
-import {
-  type AccessFlags,
-  accessContextOf,
-  asArgument,
-  diskOf,
-  type SourceFlags,
-  withAccessOptions,
-  withExamples,
-  withSourceOptions,
-} from '../options.js';
+import { asArgument, withAccessOptions, withExamples, withSourceOptions } from '../options.js';
 import {
   formatFields,
   formatTable,
@@ -39,7 +33,7 @@ import {
 } from '../output.js';
 import { volCommand } from '../volume-arguments.js';
 
-interface InfoFlags extends SourceFlags, JsonFlag {
+interface InfoFlags extends SourceOptions, JsonFlag {
   libvirt?: boolean;
   listen?: { host: string; port: number };
   socket?: string;
@@ -47,7 +41,7 @@ interface InfoFlags extends SourceFlags, JsonFlag {
   readOnly?: boolean;
 }
 
-async function list(text: string, flags: AccessFlags & JsonFlag): Promise<void> {
+async function list(text: string, flags: AccessOptions & JsonFlag): Promise<void> {
   const ref = await resolvePool(text, accessContextOf(flags));
   const volumes = (await openPool(ref).volumes())
     .filter(({ name }) => !isTemporary(name))
@@ -74,10 +68,13 @@ async function describe(source: DiskSource): Promise<VolumeInfo> {
   if (source.kind === 'volume') return openPool(source.pool).info(source);
   const sizeBytes = await withDevice(source, { readOnly: true }, async (device) => device.sizeBytes);
   return {
-    name: source.prefix,
+    name: source.name,
     sizeBytes,
     isSparse: true,
-    details: { type: 'image rebuilt from its objects', objectPrefix: source.prefix },
+    details: {
+      type: `image ${source.description}`,
+      objectPrefix: source.spec.kind === 'rebuilt' ? source.name : undefined,
+    },
   };
 }
 
@@ -95,7 +92,7 @@ async function info(text: string, flags: InfoFlags): Promise<void> {
   const { details, ...volume } = await describe(source);
   if (flags.libvirt) {
     const { socket, listen = { host: '127.0.0.1', port: DEFAULT_PORT }, target = 'vdb' } = flags;
-    const readOnly = flags.readOnly === true || source.kind === 'rebuilt' || source.snapshot !== undefined;
+    const readOnly = flags.readOnly === true || isFrozen(source);
     const address = socket === undefined ? listen : { path: resolve(socket) };
     print(diskElement({ exportName: named.name ?? diskName(source), address, target, readOnly }));
     return;
@@ -113,7 +110,7 @@ async function info(text: string, flags: InfoFlags): Promise<void> {
   );
 }
 
-async function map(text: string, flags: SourceFlags & JsonFlag): Promise<void> {
+async function map(text: string, flags: SourceOptions & JsonFlag): Promise<void> {
   const source = await diskOf(text, flags);
   const found: Range[] = [];
   const sizeBytes = await runLongWork('mapping', ({ signal }) =>

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import fc from 'fast-check';
-import { openDevice } from '#dist/gateway/devices/open-device.js';
+import { openDevice } from '#dist/gateway/backends/open-device.js';
 import { SliceDevice } from '#dist/gateway/devices/slice-device.js';
 import { BufferDevice } from '../../support/buffer-device.js';
 import { compareWithModel, operationsOn } from '../../support/device-model.js';

@@ -4,10 +4,10 @@ import { test } from 'node:test';
 import fc from 'fast-check';
 import { crc32 } from '#dist/gateway/layout/crc32.js';
 import { readPartitions } from '#dist/gateway/layout/partitions.js';
+import { run } from '../../../scripts/lib/run.js';
 import { BufferDevice } from '../../support/buffer-device.js';
 import { captureLog, damageAt, damaged, resultOrRefusal } from '../../support/corruption.js';
 import { needsRoot } from '../../support/needs.js';
-import { run } from '../../support/run.js';
 import { loopDevice, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 
 const DISK_BYTES = MIB;

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { completed, writeBytes } from '#dist/gateway/device-io.js';
-import { openLocal } from '#dist/gateway/devices/local/open-local.js';
-import { OverlayDevice } from '#dist/gateway/devices/overlay-device.js';
+import { openLocal } from '#dist/gateway/backends/local/open-local.js';
 import { SliceDevice } from '#dist/gateway/devices/slice-device.js';
+import { OverlayDevice } from '#dist/gateway/hosting/overlay-device.js';
+import { completed, writeBytes } from '#dist/gateway/io/device-io.js';
 import { blockStatus } from '#dist/gateway/nbd/block-status.js';
 import { HeldFile } from '#dist/native/held-file.js';
 import { libc } from '#dist/native/libc.js';

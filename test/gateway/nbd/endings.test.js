@@ -13,11 +13,11 @@ import { TlsTransport } from '#dist/gateway/io/tls-transport.js';
 import { SocketTransport } from '#dist/gateway/io/transport.js';
 import { lazyLibrary } from '#dist/native/ffi.js';
 import { libc } from '#dist/native/libc.js';
+import { eventually } from '../../../scripts/lib/run.js';
+import { createKeyFile } from '../../../scripts/lib/tls.js';
 import { serve } from '../../support/gateway.js';
 import { Cmd, join, Opt, optionBytes, requestBytes, u32 } from '../../support/nbd-wire.js';
-import { eventually } from '../../support/run.js';
 import { defer, KIB, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
-import { createKeyFile } from '../../support/tls.js';
 
 const REPLY_BYTES = 16;
 const [SHUT_READ, SHUT_WRITE] = [0, 1];

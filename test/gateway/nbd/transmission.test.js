@@ -2,10 +2,10 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { readFileSync, statSync, truncateSync } from 'node:fs';
 import { test } from 'node:test';
+import { eventually } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient, openInEveryFormat } from '../../support/nbd-client.js';
 import { Cmd, Flag, requestBytes, Wire } from '../../support/nbd-wire.js';
-import { eventually } from '../../support/run.js';
 import { GIB, KIB, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 
 const SIZE = 10 * GIB;

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { fileURLToPath } from 'node:url';
-import { run } from '../../support/run.js';
+import { run } from '../../../scripts/lib/run.js';
 
 // In a process of its own, since it hears of failures as unhandled rejections.
 const episodes = async (firstSeed, count) =>

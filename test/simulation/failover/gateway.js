@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
+import { LEASE_MS, pinLock } from '#dist/gateway/backends/rbd/exclusive-lock.js';
+import { RbdGate } from '#dist/gateway/backends/rbd/rbd-gate.js';
 import { CachedDevice } from '#dist/gateway/devices/cached-device.js';
 import { GatedDevice } from '#dist/gateway/devices/gated-device.js';
 import { Lease } from '#dist/gateway/devices/lease.js';
 import { LeasedDevice } from '#dist/gateway/devices/leased-device.js';
 import { OrderedWrites } from '#dist/gateway/devices/ordered-writes.js';
-import { LEASE_MS, pinLock } from '#dist/gateway/devices/rbd/exclusive-lock.js';
-import { RbdGate } from '#dist/gateway/devices/rbd/rbd-gate.js';
 import { Block } from '#dist/native/arena.js';
 import { Succession } from '#dist/src/serve/succession.js';
 import { PAGE, PAGE_COUNT } from './cluster.js';

@@ -3,11 +3,11 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 
 import { readdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { attemptBlockgate, eventually, run } from '../../../scripts/lib/run.js';
 import { createImage, rbd, removeLater, uniqueName } from '../../support/ceph.js';
 import { startBlockgate } from '../../support/gateway.js';
 import { mount, mountPoint, mountsUnder, needsFuse, openFile, partition, writeAt } from '../../support/mount.js';
 import { needsCeph } from '../../support/needs.js';
-import { attemptBlockgate, eventually, run } from '../../support/run.js';
 import { digestOf, KIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 const PRECIOUS = seededBytes('precious', 300 * KIB);

@@ -4,15 +4,15 @@ import { spawn } from 'node:child_process';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { readBytes } from '#dist/gateway/device-io.js';
+import { readBytes } from '#dist/gateway/io/device-io.js';
 import { Errno } from '#dist/native/errors.js';
 import { viewOf } from '#dist/native/ffi.js';
 import { copyDevice } from '#dist/src/copy/copy-device.js';
 import { Watchdog } from '#dist/src/copy/watchdog.js';
 import { useWatched } from '#dist/src/copy/watched-device.js';
+import { BLOCKGATE, eventually, run } from '../../../scripts/lib/run.js';
 import { BufferDevice } from '../../support/buffer-device.js';
 import { needsRoot } from '../../support/needs.js';
-import { BLOCKGATE, eventually, run } from '../../support/run.js';
 import { defer, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 const SPEC = { kind: 'rbd', pool: 'pool', namespace: '', image: 'disk' };

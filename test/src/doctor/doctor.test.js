@@ -3,9 +3,9 @@ import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { checkPrograms } from '#dist/src/doctor/check.js';
+import { attemptBlockgate } from '../../../scripts/lib/run.js';
 import { ceph, uniqueName } from '../../support/ceph.js';
 import { needsCeph } from '../../support/needs.js';
-import { attemptBlockgate } from '../../support/run.js';
 import { defer, scratchFolder } from '../../support/scratch.js';
 
 async function doctor(args, options) {

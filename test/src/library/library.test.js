@@ -3,10 +3,10 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { BlockgateError, openSource, startGateway } from 'blockgate';
+import { ROOT, run } from '../../../scripts/lib/run.js';
 import { createImage, exportImage, rbd } from '../../support/ceph.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { needsCeph } from '../../support/needs.js';
-import { ROOT, run } from '../../support/run.js';
 import { defer, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 import { folderWithDisks } from '../../support/service.js';
 

@@ -2,13 +2,13 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { eventually } from '../../../scripts/lib/run.js';
+import { createAuthority } from '../../../scripts/lib/tls.js';
 import { createImage, privateCluster, rbd } from '../../support/ceph.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { needsCeph } from '../../support/needs.js';
-import { eventually } from '../../support/run.js';
 import { defer, scratchFolder } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
-import { createAuthority } from '../../support/tls.js';
 
 /** Waits until /health, written as "CODE STATUS: REASONS", matches. */
 async function healthBecomes(gateway, pattern) {

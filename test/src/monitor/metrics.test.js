@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { eventually } from '../../../scripts/lib/run.js';
 import { createImage } from '../../support/ceph.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { needsCeph } from '../../support/needs.js';
-import { eventually } from '../../support/run.js';
 import { KIB, MIB, seededBytes } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
 

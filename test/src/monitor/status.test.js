@@ -5,9 +5,9 @@ import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { test } from 'node:test';
+import { attemptBlockgate, BLOCKGATE, blockgate } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
-import { attemptBlockgate, BLOCKGATE, blockgate } from '../../support/run.js';
 import { defer, KIB } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
 

@@ -6,10 +6,10 @@ import { readdir, readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { describe, test } from 'node:test';
+import { eventually, run } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
 import { ENGINES, mount, mountPoint, needsFuse, openFile, partition, readAt, writeAt } from '../../support/mount.js';
 import { NbdClient } from '../../support/nbd-client.js';
-import { eventually, run } from '../../support/run.js';
 import { defer, KIB, loopDevice, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
 const WAYS = ['sendfile', 'splice', 'mmap', 'readahead'];

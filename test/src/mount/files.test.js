@@ -4,8 +4,8 @@ import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { chmod, mkdir, open, readdir, readFile, rm, stat, truncate, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { describe, test } from 'node:test';
+import { attempt, eventually, run } from '../../../scripts/lib/run.js';
 import { ENGINES, mount, needsFuse, openFile, partition, readAt, writeAt } from '../../support/mount.js';
-import { attempt, eventually, run } from '../../support/run.js';
 import { GIB, KIB, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 const LOGICAL_MBR = 'label: dos\nstart=2048,size=2048\nstart=4096,size=8192,type=5\nstart=6144,size=4096\n';

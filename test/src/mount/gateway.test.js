@@ -8,9 +8,9 @@ import { describe, test } from 'node:test';
 import { mountGateway } from '#dist/src/mount/mount-gateway.js';
 import { Gateway } from '#dist/src/serve/gateway.js';
 import { EXPORT_DEFAULTS, GATEWAY_DEFAULTS } from '#dist/src/serve/gateway-config.js';
-import { resolveSource } from '#dist/src/source.js';
+import { resolveSource } from '#dist/src/sources/resolve.js';
+import { attempt, eventually, run } from '../../../scripts/lib/run.js';
 import { ENGINES, mountPoint, mountsUnder, needsFuse } from '../../support/mount.js';
-import { attempt, eventually, run } from '../../support/run.js';
 import { defer, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
 const FILE_HOLDER = `

@@ -4,9 +4,9 @@ import { chmodSync, chownSync, existsSync, readFileSync, rmSync, writeFileSync }
 import { readdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { describe, test } from 'node:test';
+import { attempt, attemptBlockgate, BLOCKGATE, ROOT, run } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
 import { ENGINES, mount, mountPoint, mountsUnder, needsFuse, openFile, readAt, writeAt } from '../../support/mount.js';
-import { attempt, attemptBlockgate, BLOCKGATE, ROOT, run } from '../../support/run.js';
 import { MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
 const NOBODY = { uid: 65534, gid: 65534 };

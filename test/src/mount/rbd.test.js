@@ -4,10 +4,10 @@ import { constants } from 'node:fs';
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { describe, test } from 'node:test';
+import { run } from '../../../scripts/lib/run.js';
 import { createImage, exportImage, rbd } from '../../support/ceph.js';
 import { ENGINES, mount, needsFuse, openFile, writeAt } from '../../support/mount.js';
 import { needsCeph } from '../../support/needs.js';
-import { run } from '../../support/run.js';
 import { KIB, MIB, seededBytes } from '../../support/scratch.js';
 
 for (const engine of ENGINES) {

@@ -2,8 +2,8 @@
 import assert from 'node:assert/strict';
 import { readdir, readFile } from 'node:fs/promises';
 import { describe, test } from 'node:test';
+import { attemptBlockgate, eventually, run } from '../../../scripts/lib/run.js';
 import { ENGINES, mount, needsFuse, openFile } from '../../support/mount.js';
-import { attemptBlockgate, eventually, run } from '../../support/run.js';
 import { defer, MIB, scratchFile } from '../../support/scratch.js';
 
 function stall(t, { child }) {

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
-import { createVolume } from '#dist/src/pools/build.js';
+import { createVolume } from '#dist/src/volumes/build.js';
+import { run } from '../../../scripts/lib/run.js';
 import { NbdClient } from '../../support/nbd-client.js';
-import { run } from '../../support/run.js';
 import { KIB, MIB, seededBytes } from '../../support/scratch.js';
 import { assertSameBytes, totalLength } from './volume-io.js';
 

@@ -1,8 +1,11 @@
 /** What every pool must do. It makes few calls, since it also runs in an emulated guest. */
 import assert from 'node:assert/strict';
-import { readBytes, writeBytes } from '#dist/gateway/device-io.js';
+import { readBytes, writeBytes } from '#dist/gateway/io/device-io.js';
 import { Errno } from '#dist/native/errors.js';
-import { withDevice } from '#dist/src/attach.js';
+import { changesSince, snapshotNames } from '#dist/src/pools/history.js';
+import { findMember, listMembers } from '#dist/src/sources/pool-members.js';
+import { withDevice } from '#dist/src/sources/prepare-disk.js';
+import { resolveDisk } from '#dist/src/sources/resolve.js';
 import {
   deleteMember,
   resizeVolume,
@@ -11,12 +14,9 @@ import {
   takeSnapshot,
   uploadToVolume,
   wipeVolume,
-} from '#dist/src/pools/alter.js';
-import { cloneVolume, createVolume } from '#dist/src/pools/build.js';
-import { changesSince, snapshotNames } from '#dist/src/pools/history.js';
-import { findMember, listMembers } from '#dist/src/pools/members.js';
-import { resolveDisk } from '#dist/src/source.js';
-import { eventually } from '../../support/run.js';
+} from '#dist/src/volumes/alter.js';
+import { cloneVolume, createVolume } from '#dist/src/volumes/build.js';
+import { eventually } from '../../../scripts/lib/run.js';
 import { KIB, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 import {
   assertSameBytes,

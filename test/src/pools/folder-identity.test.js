@@ -2,17 +2,17 @@ import assert from 'node:assert/strict';
 import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { test } from 'node:test';
-import { readBytes } from '#dist/gateway/device-io.js';
+import { readBytes } from '#dist/gateway/io/device-io.js';
 import { HeldFile } from '#dist/native/held-file.js';
-import { useAttachment } from '#dist/src/pools/attachment.js';
-import { asPoolMember } from '#dist/src/pools/folder-pool.js';
-import { openPool } from '#dist/src/pools/open-pool.js';
+import { asPoolMember } from '#dist/src/pools/drivers/folder-pool.js';
+import { openPool } from '#dist/src/pools/drivers/open-pool.js';
+import { usePrepared } from '#dist/src/pools/prepared-disk.js';
 import { temporaryName } from '#dist/src/pools/temporary-names.js';
+import { run } from '../../../scripts/lib/run.js';
 import { needsRoot } from '../../support/needs.js';
-import { run } from '../../support/run.js';
 import { loopDevice, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
-const textOf = (attachment) => useAttachment(attachment, async (device) => String(await readBytes(device, 0, 6)));
+const textOf = (prepared) => usePrepared(prepared, async (device) => String(await readBytes(device, 0, 6)));
 
 /** A folder with the file `a`, and a file outside it. */
 function setUp(t) {
@@ -28,38 +28,38 @@ function setUp(t) {
 
 test('a file keeps its identity when it is renamed or changed, and a successor has another', async (t) => {
   const { pool, path } = setUp(t);
-  const attachment = await pool.attach({ volume: 'a' }, { readOnly: true });
+  const prepared = await pool.prepare({ volume: 'a' }, { readOnly: true });
   await pool.resize('a', MIB);
   await pool.rename('a', 'b');
   assert.equal(await pool.identify({ volume: 'a' }), undefined);
-  assert.equal(await pool.identify({ volume: 'b' }), attachment.identity);
+  assert.equal(await pool.identify({ volume: 'b' }), prepared.identity);
   fs.unlinkSync(join(path, 'b'));
   fs.writeFileSync(join(path, 'a'), 'second');
-  assert.notEqual(await pool.identify({ volume: 'a' }), attachment.identity);
-  assert.equal(await textOf(attachment), 'inside');
+  assert.notEqual(await pool.identify({ volume: 'a' }), prepared.identity);
+  assert.equal(await textOf(prepared), 'inside');
 });
 
-test('a file that is deleted after it was attached is not opened for writing', async (t) => {
+test('a file that is deleted after it was prepared is not opened for writing', async (t) => {
   const { pool, path } = setUp(t);
-  const attachment = await pool.attach({ volume: 'a' }, { readOnly: false });
+  const prepared = await pool.prepare({ volume: 'a' }, { readOnly: false });
   fs.unlinkSync(join(path, 'a'));
-  await assert.rejects(textOf(attachment), /deleted or replaced/);
+  await assert.rejects(textOf(prepared), /deleted or replaced/);
 });
 
 test('a link that is swapped in leads no client out of the folder, but may be named by its path', async (t) => {
   const { pool, path, outside, swapForLink } = setUp(t);
   const member = asPoolMember({ volume: 'a' });
-  const attachment = await pool.attach(member, { readOnly: false });
+  const prepared = await pool.prepare(member, { readOnly: false });
   swapForLink();
-  assert.equal(await textOf(attachment), 'inside');
+  assert.equal(await textOf(prepared), 'inside');
   assert.equal(await pool.identify(member), undefined);
-  await assert.rejects(pool.attach(member, { readOnly: true }), /ENOENT/);
+  await assert.rejects(pool.prepare(member, { readOnly: true }), /ENOENT/);
   await assert.rejects(pool.info(member), /does not exist/);
-  assert.equal(await textOf(await pool.attach({ volume: 'a' }, { readOnly: true })), 'secret');
+  assert.equal(await textOf(await pool.prepare({ volume: 'a' }, { readOnly: true })), 'secret');
 
   const draft = temporaryName();
   fs.symlinkSync(outside, join(path, draft));
-  await assert.rejects(pool.attach({ volume: draft }, { readOnly: false }), /ENOENT/);
+  await assert.rejects(pool.prepare({ volume: draft }, { readOnly: false }), /ENOENT/);
 });
 
 test('a resize changes the file that it has checked', async (t) => {
@@ -77,11 +77,11 @@ test('a resize changes the file that it has checked', async (t) => {
 test('a block device whose number passes to another disk is another volume', needsRoot(), async (t) => {
   const loop = await loopDevice(t, await scratchFile(t, MIB), ['--read-only']);
   const [pool, member] = [openPool({ backend: 'dir', path: dirname(loop) }), { volume: basename(loop) }];
-  const attachment = await pool.attach(member, { readOnly: true });
-  assert.equal(await pool.identify(member), attachment.identity);
+  const prepared = await pool.prepare(member, { readOnly: true });
+  assert.equal(await pool.identify(member), prepared.identity);
   // LOOP_CHANGE_FD, so that no other test can take the number in between.
   const change = 'import fcntl, os, sys; fcntl.ioctl(os.open(sys.argv[1], 0), 0x4C06, os.open(sys.argv[2], 0))';
   await run('/usr/bin/python3', ['-c', change, loop, await scratchFile(t, MIB)]);
-  assert.notEqual(await pool.identify(member), attachment.identity);
-  await assert.rejects(textOf(attachment), /deleted or replaced/);
+  assert.notEqual(await pool.identify(member), prepared.identity);
+  await assert.rejects(textOf(prepared), /deleted or replaced/);
 });

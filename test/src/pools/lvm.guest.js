@@ -4,16 +4,16 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { readBytes, writeBytes } from '#dist/gateway/device-io.js';
-import { deleteMember, resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/pools/alter.js';
-import { useAttachment } from '#dist/src/pools/attachment.js';
-import { createVolume } from '#dist/src/pools/build.js';
+import { readBytes, writeBytes } from '#dist/gateway/io/device-io.js';
+import { openPool } from '#dist/src/pools/drivers/open-pool.js';
 import { changesSince } from '#dist/src/pools/history.js';
-import { listMembers } from '#dist/src/pools/members.js';
-import { openPool } from '#dist/src/pools/open-pool.js';
+import { usePrepared } from '#dist/src/pools/prepared-disk.js';
+import { listMembers } from '#dist/src/sources/pool-members.js';
+import { deleteMember, resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/volumes/alter.js';
+import { createVolume } from '#dist/src/volumes/build.js';
+import { eventually, run } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
-import { eventually, run } from '../../support/run.js';
 import { defer, KIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 import { checkIncrementalBackup } from './backup.js';
 import { checkContract } from './contract.js';
@@ -131,7 +131,7 @@ describe('LVM', { concurrency: 2 }, () => {
     await t.test('stay active until the last of their users is done', async () => {
       await run('lvcreate', ['--snapshot', '--name=theirs', `${group}/a`]);
       const member = { volume: 'a', snapshot: 'theirs' };
-      const [first, second] = await Promise.all([1, 2].map(() => pool.attach(member, { readOnly: true })));
+      const [first, second] = await Promise.all([1, 2].map(() => pool.prepare(member, { readOnly: true })));
       await first.release();
       assert.equal(await field('theirs', 'lv_active'), 'active');
       await second.release();
@@ -153,14 +153,14 @@ describe('LVM', { concurrency: 2 }, () => {
       const member = { volume: 'a', snapshot: 'moved' };
       await run('lvcreate', ['--snapshot', '--name=moved', `${group}/a`]);
       const expected = await contentsOf(pool, 'a');
-      const attachment = await pool.attach(member, { readOnly: true });
+      const prepared = await pool.prepare(member, { readOnly: true });
       await run('lvrename', [group, 'moved', 'away']);
       await writeBehindItsBack(0);
       await run('lvcreate', ['--snapshot', '--name=moved', '-ay', '-K', `${group}/a`]);
-      assert.notEqual(await pool.identify(member), attachment.identity);
-      assert.equal(await pool.identify({ ...member, snapshot: 'away' }), attachment.identity);
-      assert.equal(await pool.identify({ volume: 'away' }), attachment.identity);
-      await useAttachment(attachment, async (device) => {
+      assert.notEqual(await pool.identify(member), prepared.identity);
+      assert.equal(await pool.identify({ ...member, snapshot: 'away' }), prepared.identity);
+      assert.equal(await pool.identify({ volume: 'away' }), prepared.identity);
+      await usePrepared(prepared, async (device) => {
         assertSameBytes(await readBytes(device, 0, device.sizeBytes), expected);
       });
       assert.deepEqual([await field('away', 'lv_active'), await field('moved', 'lv_active')], ['', 'active']);

@@ -1,4 +1,4 @@
-import { openPool } from '#dist/src/pools/open-pool.js';
+import { openPool } from '#dist/src/pools/drivers/open-pool.js';
 import { rbd, uniqueName } from '../../support/ceph.js';
 import { defer } from '../../support/scratch.js';
 

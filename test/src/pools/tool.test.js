@@ -3,10 +3,10 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { Errno } from '#dist/native/errors.js';
+import { parseReport } from '#dist/src/pools/drivers/lvm/lvm-report.js';
+import { parseThinRanges } from '#dist/src/pools/drivers/lvm/thin-metadata.js';
+import { openPool } from '#dist/src/pools/drivers/open-pool.js';
 import { HostLocks } from '#dist/src/pools/host-locks.js';
-import { parseReport } from '#dist/src/pools/lvm/lvm-report.js';
-import { parseThinRanges } from '#dist/src/pools/lvm/thin-metadata.js';
-import { openPool } from '#dist/src/pools/open-pool.js';
 import { runTool, Tools, toolLines } from '#dist/src/pools/tool.js';
 import { defer, scratchFolder } from '../../support/scratch.js';
 

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
-import { completed, readBytes, writeBytes } from '#dist/gateway/device-io.js';
-import { useAttachment } from '#dist/src/pools/attachment.js';
+import { completed, readBytes, writeBytes } from '#dist/gateway/io/device-io.js';
+import { usePrepared } from '#dist/src/pools/prepared-disk.js';
 
 const memberOf = (name) => {
   const [volume, snapshot] = name.split('@');
@@ -8,9 +8,9 @@ const memberOf = (name) => {
 };
 
 export const reading = async (pool, name, use) =>
-  useAttachment(await pool.attach(memberOf(name), { readOnly: true }), use);
+  usePrepared(await pool.prepare(memberOf(name), { readOnly: true }), use);
 export const writing = async (pool, name, use) =>
-  useAttachment(await pool.attach(memberOf(name), { readOnly: false }), use);
+  usePrepared(await pool.prepare(memberOf(name), { readOnly: false }), use);
 
 export const contentsOf = (pool, name) => reading(pool, name, (device) => readBytes(device, 0, device.sizeBytes));
 export const zero = (device, offset, length) => completed('zero', (done) => device.zero(offset, length, 0, done));

@@ -3,8 +3,8 @@ import assert from 'node:assert/strict';
 import { mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { BlockgateError } from '#dist/native/errors.js';
-import { PinnedFile } from '#dist/src/pinned-file.js';
-import { thisHost } from '#dist/src/pools/zfs/zfs-host.js';
+import { PinnedFile } from '#dist/src/host/pinned-file.js';
+import { thisHost } from '#dist/src/pools/drivers/zfs/zfs-host.js';
 
 export const RECORDED_ZPOOL = 'tank';
 

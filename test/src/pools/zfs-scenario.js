@@ -1,10 +1,10 @@
 /** One life of some zvols, which runs on real ZFS and on a recording of what real ZFS printed during it. */
 import assert from 'node:assert/strict';
 import { Errno } from '#dist/native/errors.js';
-import { deleteMember, resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/pools/alter.js';
-import { cloneVolume, createVolume } from '#dist/src/pools/build.js';
+import { ZfsPool } from '#dist/src/pools/drivers/zfs/zfs-pool.js';
 import { changesSince } from '#dist/src/pools/history.js';
-import { ZfsPool } from '#dist/src/pools/zfs/zfs-pool.js';
+import { deleteMember, resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/volumes/alter.js';
+import { cloneVolume, createVolume } from '#dist/src/volumes/build.js';
 import { GIB, KIB, MIB, seededBytes } from '../../support/scratch.js';
 import { assertSameBytes, contentsOf, fill, imageOf, reading, trim, writing } from './volume-io.js';
 

@@ -4,14 +4,14 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { realpath } from 'node:fs/promises';
 import { test } from 'node:test';
-import { readBytes } from '#dist/gateway/device-io.js';
-import { resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/pools/alter.js';
-import { useAttachment } from '#dist/src/pools/attachment.js';
-import { createVolume } from '#dist/src/pools/build.js';
+import { readBytes } from '#dist/gateway/io/device-io.js';
+import { openPool } from '#dist/src/pools/drivers/open-pool.js';
 import { changesSince } from '#dist/src/pools/history.js';
-import { openPool } from '#dist/src/pools/open-pool.js';
+import { usePrepared } from '#dist/src/pools/prepared-disk.js';
+import { resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/volumes/alter.js';
+import { createVolume } from '#dist/src/volumes/build.js';
+import { attempt, eventually, run } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
-import { attempt, eventually, run } from '../../support/run.js';
 import { defer, loopDevice, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 import { checkIncrementalBackup } from './backup.js';
 import { checkContract } from './contract.js';
@@ -116,7 +116,7 @@ test("a link to another zvol's device is not trusted", ZFS, async (t) => {
   assert.equal((await contentsOf(pool, 'a')).length, MIB);
 });
 
-test('an attachment stays with its zvol or snapshot when the name passes to another', ZFS, async (t) => {
+test('an prepared stays with its zvol or snapshot when the name passes to another', ZFS, async (t) => {
   const { zpool, pool } = await scratchZpool(t);
   const members = [{ volume: 'vms/a' }, { volume: 'vms/a', snapshot: 's' }];
   const make = async (seed) => {
@@ -126,14 +126,14 @@ test('an attachment stays with its zvol or snapshot when the name passes to anot
     await takeSnapshot(pool, members[1]);
   };
   await make('first');
-  const attachments = await Promise.all(members.map((member) => pool.attach(member, { readOnly: true })));
+  const preparedDisks = await Promise.all(members.map((member) => pool.prepare(member, { readOnly: true })));
   await run('zfs', ['rename', `${zpool}/vms`, `${zpool}/old`]);
   assert.equal(await pool.identify(members[0]), undefined);
   await make('second');
-  for (const [index, attachment] of attachments.entries()) {
-    assert.notEqual(await pool.identify(members[index]), attachment.identity);
-    assert.equal(await pool.identify({ ...members[index], volume: 'old/a' }), attachment.identity);
-    assertSameBytes(await useAttachment(attachment, (device) => readBytes(device, 0, MIB)), seededBytes('first', MIB));
+  for (const [index, prepared] of preparedDisks.entries()) {
+    assert.notEqual(await pool.identify(members[index]), prepared.identity);
+    assert.equal(await pool.identify({ ...members[index], volume: 'old/a' }), prepared.identity);
+    assertSameBytes(await usePrepared(prepared, (device) => readBytes(device, 0, MIB)), seededBytes('first', MIB));
   }
   assert.equal(await run('zfs', ['list', '-Hro', 'name', '-t', 'volume', zpool]), `${zpool}/old/a\n${zpool}/vms/a\n`);
 });

@@ -2,10 +2,10 @@ import assert from 'node:assert/strict';
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { attempt, blockgate, eventually, run } from '../../../scripts/lib/run.js';
 import { ceph, exportImage, privateCluster, rbd } from '../../support/ceph.js';
 import { needsCeph, needsRoot } from '../../support/needs.js';
 import { assertDownloads, assertFails, changeImage, imageInfo, objectName } from '../../support/recovery.js';
-import { attempt, blockgate, eventually, run } from '../../support/run.js';
 import { defer, KIB, MIB, scratchFolder } from '../../support/scratch.js';
 
 test('a cluster that fails and then dies', { ...needsCeph(), ...needsRoot() }, async (suite) => {

@@ -2,8 +2,9 @@ import assert from 'node:assert/strict';
 import { readFileSync, symlinkSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { withDevice } from '#dist/src/attach.js';
-import { resolveDisk } from '#dist/src/source.js';
+import { withDevice } from '#dist/src/sources/prepare-disk.js';
+import { resolveDisk } from '#dist/src/sources/resolve.js';
+import { attemptBlockgate, blockgate, run } from '../../../scripts/lib/run.js';
 import {
   format1Header,
   headerOmap,
@@ -17,7 +18,6 @@ import {
   u64,
 } from '../../support/rbd-encoding.js';
 import { assertDownloads, assertFails, folderWith, objectName } from '../../support/recovery.js';
-import { attemptBlockgate, blockgate, run } from '../../support/run.js';
 import { KIB, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 
 const PREFIX = 'rbd_data.ab12';

@@ -2,13 +2,13 @@ import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { loadServiceConfig } from '#dist/src/config/service-config.js';
 import { mayWatch } from '#dist/src/monitor/http-access.js';
 import { findExposed, parseNetwork } from '#dist/src/serve/access.js';
 import { Gateway } from '#dist/src/serve/gateway.js';
+import { loadServiceConfig } from '#dist/src/service/config/service-config.js';
+import { attempt, eventually } from '../../../scripts/lib/run.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { Cmd, Err, goData, metaData, Opt } from '../../support/nbd-wire.js';
-import { attempt, eventually } from '../../support/run.js';
 import { defer, KIB, seededBytes } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
 

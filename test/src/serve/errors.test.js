@@ -4,11 +4,11 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { attemptBlockgate, run } from '../../../scripts/lib/run.js';
 import { createImage } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { needsCeph } from '../../support/needs.js';
-import { attemptBlockgate, run } from '../../support/run.js';
 import { defer, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
 async function assertRefused(args, pattern, env) {

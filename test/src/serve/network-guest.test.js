@@ -3,10 +3,10 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { createAuthority } from '../../../scripts/lib/tls.js';
 import { needsGuest, runInGuest } from '../../support/guest.js';
 import { MIB, seededBytes } from '../../support/scratch.js';
 import { folderWithDisks } from '../../support/service.js';
-import { createAuthority } from '../../support/tls.js';
 
 const CONFIG = `
 listen: 0.0.0.0:10809

@@ -3,12 +3,12 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
+import { attempt, eventually, run } from '../../../scripts/lib/run.js';
+import { createKeyFile } from '../../../scripts/lib/tls.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { goData, Opt, Rep } from '../../support/nbd-wire.js';
-import { attempt, eventually, run } from '../../support/run.js';
 import { defer } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
-import { createKeyFile } from '../../support/tls.js';
 
 /** Opens connections that never say a word. Resolves to a function that counts those still open. */
 async function loiter(t, options, count) {

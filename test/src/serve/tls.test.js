@@ -5,13 +5,13 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { test } from 'node:test';
 import { connect } from 'node:tls';
+import { attempt, run } from '../../../scripts/lib/run.js';
+import { createAuthority, createKeyFile } from '../../../scripts/lib/tls.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { Err, goData, Opt, Rep } from '../../support/nbd-wire.js';
-import { attempt, run } from '../../support/run.js';
 import { defer, MIB, seededBytes } from '../../support/scratch.js';
 import { folderWithDisks, hangUp, serveConfig } from '../../support/service.js';
-import { createAuthority, createKeyFile } from '../../support/tls.js';
 
 const withCertificate = ({ port }, folder, name = 'a') => `nbds://localhost:${port}/${name}?tls-certificates=${folder}`;
 const withKey = ({ port }, user, file, name = 'a') => `nbds://${user}@localhost:${port}/${name}?tls-psk-file=${file}`;

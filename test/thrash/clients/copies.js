@@ -5,7 +5,7 @@ import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync, watch, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { BLOCKGATE } from '../../support/run.js';
+import { BLOCKGATE } from '../../../scripts/lib/run.js';
 
 function startCommand({ trial, images, cluster }, args, key) {
   trial.signal.throwIfAborted();

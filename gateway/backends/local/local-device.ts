@@ -1,0 +1,209 @@
+import { withBlock } from '../../../native/arena.js';
+import { BlockingCalls } from '../../../native/blocking-calls.js';
+import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
+import type { Address } from '../../../native/ffi.js';
+import type { HeldFile } from '../../../native/held-file.js';
+import { libc, Seek } from '../../../native/libc.js';
+import { alignDown, KIB, PAGE_BYTES } from '../../../native/memory.js';
+import { type Borrower, type Completion, MAX_DEVICE_BYTES, type Range, ZeroFlag } from '../../device.js';
+import { BaseDevice } from '../../devices/base.js';
+import type { OpenContext } from '../../devices/open-context.js';
+import { completed, completeWith, writeZeroes } from '../../io/device-io.js';
+import { lentFiles } from '../../io/lent-files.js';
+import { reactor } from '../../io/reactor.js';
+import { narrowRange } from '../../ranges.js';
+import { DiskQueue } from './disk-queue.js';
+import { Flusher } from './flusher.js';
+import type { PageCache } from './page-cache.js';
+import type { Space } from './space.js';
+import { readUnaligned, writeUnaligned } from './unaligned.js';
+import { WriteGuard, type WriteGuardOptions } from './write-guard.js';
+
+/** Below this, a copy that joins the batch of replies beats a system call of its own. */
+const MIN_LENT_BYTES = 64 * KIB;
+const CHANGES_AT_ONCE = 3;
+const MAPS_AT_ONCE = 2;
+
+export interface OpenedPath {
+  file: HeldFile;
+  sizeBytes: number;
+  readOnly: boolean;
+  isBlockDevice: boolean;
+  /** The alignment that O_DIRECT demands; undefined when I/O goes through the kernel's cache. */
+  directUnitBytes: number | undefined;
+  /** Absent where a read on the loop might wait. */
+  pageCache: PageCache | undefined;
+  /** For a writable file. */
+  guarding: Omit<WriteGuardOptions, 'onDeleted'> | undefined;
+  space: Space;
+}
+
+/** A file or block device. It answers at once the reads that the kernel's cache can, and queues all else. */
+export class LocalDevice extends BaseDevice {
+  sizeBytes: number;
+  override readonly readOnly: boolean;
+  readonly #opened: OpenedPath;
+  readonly #context: OpenContext;
+  readonly #queue: DiskQueue;
+  readonly #flusher: Flusher;
+  readonly #guard: WriteGuard | undefined;
+  /** Ahead of the file's own gate, so that a flood of one kind of call leaves room there for the others. */
+  readonly #changes = new BlockingCalls('discards', { isOuter: true, limit: CHANGES_AT_ONCE });
+  readonly #maps = new BlockingCalls('maps', { isOuter: true, limit: MAPS_AT_ONCE });
+  readonly #ticket: number;
+  /** Why all I/O fails: the device is lost, or closed. A lost one is closed while it still has users. */
+  #failure: BlockgateError | undefined;
+
+  constructor(opened: OpenedPath, context: OpenContext) {
+    super();
+    const { file, isBlockDevice, directUnitBytes, guarding } = opened;
+    this.#opened = opened;
+    this.#context = context;
+    this.sizeBytes = opened.sizeBytes;
+    this.readOnly = opened.readOnly;
+    this.#queue = new DiskQueue(file, { isBlockDevice, isDirect: directUnitBytes !== undefined });
+    this.#flusher = new Flusher(file);
+    this.#guard = guarding && new WriteGuard(file, { ...guarding, onDeleted: (error) => this.#lose(error) });
+    this.#ticket = lentFiles.add({
+      fd: file.fd,
+      isCached: (offset, length) => this.#pageCache?.has(offset, length) === true,
+      reload: (offset, length) =>
+        withBlock(length, ({ address }) => completed('read', (done) => this.read(offset, length, address, done))),
+    });
+  }
+
+  /** Even a hit can start the kernel's readahead, which would wait for room at a stalled disk. */
+  get #pageCache(): PageCache | undefined {
+    return this.#failure !== undefined || this.#queue.isStalled ? undefined : this.#opened.pageCache;
+  }
+
+  #lose(error: BlockgateError): void {
+    if (this.#failure !== undefined) return;
+    this.#failure = error;
+    this.#context.onLost?.(error);
+  }
+
+  #throwIfFailed(): void {
+    if (this.#failure !== undefined) throw this.#failure;
+  }
+
+  read(offset: number, length: number, address: Address, done: Completion): void {
+    if (this.#pageCache?.read(offset, length, address)) done.complete(0);
+    else this.#transfer(false, offset, length, address, done);
+  }
+
+  /** Never on the loop: on a frozen filesystem even a write with RWF_NOWAIT waits. */
+  override write(offset: number, length: number, address: Address, done: Completion): void {
+    const guard = this.#guard;
+    if (guard === undefined || this.#failure !== undefined || guard.admitsAtOnce(offset + length)) {
+      this.#transfer(true, offset, length, address, done);
+      return;
+    }
+    reactor.yieldToNode();
+    guard.admit(offset + length).then(
+      () => this.#transfer(true, offset, length, address, done),
+      (error) => done.complete(errnoOf(error)),
+    );
+  }
+
+  #transfer(isWrite: boolean, offset: number, length: number, address: Address, done: Completion): void {
+    const unit = this.#opened.directUnitBytes ?? 1;
+    if (this.#failure !== undefined) {
+      done.complete(this.#failure.errno);
+    } else if (
+      unit === 1 ||
+      (offset % unit === 0 && length % unit === 0 && address % Math.min(unit, PAGE_BYTES) === 0)
+    ) {
+      this.#queue.transfer(isWrite, offset, length, address, done);
+    } else {
+      completeWith((isWrite ? writeUnaligned : readUnaligned)(this, unit, { offset, length }, address), done);
+    }
+  }
+
+  override lend(offset: number, length: number, borrower: Borrower): boolean {
+    if (length < MIN_LENT_BYTES || !borrower.takesFiles) return false;
+    const pageCache = this.#pageCache;
+    if (!pageCache?.readsFreely || !pageCache.has(offset, length)) return false;
+    borrower.takeFile(this.#ticket, offset, length);
+    borrower.complete(0);
+    return true;
+  }
+
+  override zero(offset: number, length: number, flags: number, done: Completion): void {
+    completeWith(this.#zero({ offset, length }, flags), done);
+  }
+
+  async #zero(range: Range, flags: number): Promise<void> {
+    const { space } = this.#opened;
+    const end = range.offset + range.length;
+    const middle = narrowRange(range, space.unitBytes);
+    this.#throwIfFailed();
+    if (this.#guard?.admitsAtOnce(end) === false) await this.#guard.admit(end);
+    if (middle.length > 0 && (await this.#changes.run(() => space.zero(middle, flags)))) {
+      const middleEnd = middle.offset + middle.length;
+      await writeZeroes(this, range.offset, middle.offset - range.offset);
+      await writeZeroes(this, middleEnd, end - middleEnd);
+    } else if (flags & ZeroFlag.FAST_ONLY) {
+      throw systemError(Errno.ENOTSUP, 'zero faster than by writing');
+    } else {
+      await writeZeroes(this, range.offset, range.length);
+    }
+  }
+
+  override trim(offset: number, length: number, done: Completion): void {
+    const { space } = this.#opened;
+    const middle = narrowRange({ offset, length }, space.unitBytes);
+    if (middle.length === 0 || this.#failure !== undefined) done.complete(this.#failure?.errno ?? 0);
+    else
+      completeWith(
+        this.#changes.run(() => space.trim(middle)),
+        done,
+      );
+  }
+
+  override flush(done: Completion): void {
+    if (this.readOnly || this.#failure !== undefined) done.complete(this.#failure?.errno ?? 0);
+    else completeWith(this.#flush(), done);
+  }
+
+  #flush(): Promise<void> {
+    return this.#guard?.aroundFlush(() => this.#flusher.flush()) ?? this.#flusher.flush();
+  }
+
+  override async dataRanges(offset: number, length: number, maxRanges = Infinity): Promise<Range[]> {
+    this.#throwIfFailed();
+    return this.#maps.run(() => this.#opened.space.dataRanges({ offset, length }, maxRanges));
+  }
+
+  override refresh(): Promise<void> {
+    return this.#opened.file.calls.share('refresh', () => this.#refresh());
+  }
+
+  async #refresh(): Promise<void> {
+    const { file, isBlockDevice, directUnitBytes, pageCache } = this.#opened;
+    this.#throwIfFailed();
+    await this.#guard?.confirm(0);
+    const end = Number(await file.syscall(libc.lseek, 0, Seek.END));
+    if (end < 0) throw systemError(-end, `find the size of ${file.name}`);
+    if (isBlockDevice && end === 0 && this.sizeBytes > 0) {
+      this.#lose(new BlockgateError(Errno.EIO, `${file.name} was detached while in use`, 'Attach it, and reconnect'));
+    }
+    this.#throwIfFailed();
+    this.sizeBytes = alignDown(Math.min(end, MAX_DEVICE_BYTES), directUnitBytes ?? 1);
+    await pageCache?.cover(this.sizeBytes);
+  }
+
+  override async close(): Promise<void> {
+    const { file, pageCache } = this.#opened;
+    this.#failure ??= new BlockgateError(Errno.EIO, `${file.name} is no longer open`, 'Connect again');
+    lentFiles.remove(this.#ticket);
+    pageCache?.close();
+    try {
+      await this.#queue.close();
+      // That a file was deleted matters only if there are writes to lose.
+      if (!this.readOnly) await (this.#guard?.hasUnflushedWrites ? this.#flush() : this.#flusher.flush());
+    } finally {
+      await file.close();
+    }
+  }
+}

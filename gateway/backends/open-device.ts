@@ -1,0 +1,27 @@
+import type { BlockDevice } from '../device.js';
+import type { OpenContext } from '../devices/open-context.js';
+import { type LayerSpec, openLayer } from './layer.js';
+import { type LocalSpec, openLocal } from './local/open-local.js';
+import { openRbd, type RbdSpec } from './rbd/open-rbd.js';
+import type { ObjectSpec } from './rebuilt/object-device.js';
+import type { RebuiltSpec } from './rebuilt/open-rebuilt.js';
+
+/** All that it takes to open a device, as plain data that can be sent to a worker. */
+export type DeviceSpec =
+  LocalSpec | RbdSpec | RebuiltSpec | ObjectSpec | (LayerSpec & { inner?: DeviceSpec | undefined });
+
+export async function openDevice(spec: DeviceSpec, context: OpenContext = {}): Promise<BlockDevice> {
+  switch (spec.kind) {
+    case 'local':
+      return openLocal(spec, context);
+    case 'rbd':
+      return openRbd(spec, context);
+    case 'layer':
+      return openLayer(spec, spec.inner && (await openDevice(spec.inner, context)), context);
+    // These are rare, so every other start is spared loading them.
+    case 'rebuilt':
+      return (await import('./rebuilt/open-rebuilt.js')).openRebuilt(spec, context);
+    case 'object':
+      return (await import('./rebuilt/object-device.js')).openObject(spec);
+  }
+}

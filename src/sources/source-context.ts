@@ -1,0 +1,34 @@
+/** From the options that go with a source's text to what resolving it needs. */
+import { BlockgateError, Errno } from '../../native/errors.js';
+import { resolveDisk } from './resolve.js';
+import { type DiskSource, rebuiltSpecOf } from './source.js';
+import type { RebuildHints, SourceContext } from './source-kind.js';
+import type { AccessOptions, SourceOptions } from './source-options.js';
+
+export function accessContextOf({ conf, id, keyring, secrets }: AccessOptions): SourceContext {
+  return { ceph: { conf, id, keyring }, secretDirectory: secrets };
+}
+
+export function sourceContextOf(flags: SourceOptions): SourceContext {
+  const hints: RebuildHints = {
+    sizeBytes: flags.size,
+    objectBytes: flags.objectSize,
+    stripeUnitBytes: flags.stripeUnit,
+    stripeCount: flags.stripeCount,
+    parents: flags.parent,
+    overlapBytes: flags.overlap,
+    salvage: flags.salvage,
+    damageMapPath: flags.damageMap,
+  };
+  return { ...accessContextOf(flags), hints };
+}
+
+/** The one disk that a command works on. Options that would have no effect on it are refused. */
+export async function diskOf(text: string, flags: SourceOptions): Promise<DiskSource> {
+  const context = sourceContextOf(flags);
+  const source = await resolveDisk(text, context);
+  if (rebuiltSpecOf(source) !== undefined || Object.values(context.hints ?? {}).every((hint) => hint === undefined))
+    return source;
+  const cause = `${text} is not rebuilt from objects, so --size, --salvage and the like do not apply`;
+  throw new BlockgateError(Errno.EINVAL, cause, 'Leave them out, or write rados: in place of rbd:');
+}

@@ -1,0 +1,49 @@
+/** What a module provides to add a prefix. */
+import type { CephOptions } from '../../gateway/backends/rbd/ceph-client.js';
+import type { GeometryHints } from '../../gateway/backends/rebuilt/image-layer.js';
+import { BlockgateError, Errno } from '../../native/errors.js';
+import type { DiskSource, Source } from './source.js';
+
+/** What the user knows of an image whose header is lost, and what to do about damage. */
+export interface RebuildHints extends GeometryHints {
+  /** The parent, then its parent: each a source, or PREFIX@SNAP in the same place. */
+  parents?: string[] | undefined;
+  overlapBytes?: number | undefined;
+  salvage?: boolean | undefined;
+  /** Default: PREFIX.damage in the working directory. */
+  damageMapPath?: string | undefined;
+}
+
+/** What the command line or the configuration says besides the source's own text. */
+export interface SourceContext {
+  ceph: CephOptions;
+  hints?: RebuildHints | undefined;
+  /** Where to look for libvirt's secrets. */
+  secretDirectory?: string | undefined;
+}
+
+export interface Parsing extends SourceContext {
+  /** For a prefix that stands before another source. */
+  resolveInner(text: string): Promise<DiskSource>;
+}
+
+export interface SourceKind {
+  /** Without its colon. */
+  prefix: string;
+  /** For `--help` and for errors, as in `lvm:VG/LV[@SNAP]`. */
+  form: string;
+  meaning: string;
+  /** Ends the remedy for a malformed text, right behind the form. */
+  advice?: string;
+  /** The form for all volumes of a pool, if a closing slash means that. */
+  poolForm?: string;
+  /** What the text behind the prefix starts with. A configuration file's paths are relative to that file. */
+  operand: 'name' | 'path' | 'source';
+  /** Gets the text behind the prefix. It opens no disk, and its result is plain data. */
+  parse(text: string, parsing: Parsing): Source | Promise<Source>;
+}
+
+/** The error for a text, behind the prefix, that does not have the kind's form. */
+export function malformedSource({ prefix, form, advice = '' }: SourceKind, text: string): BlockgateError {
+  return new BlockgateError(Errno.EINVAL, `"${prefix}:${text}" is not a source`, `Write ${form}${advice}`);
+}
