@@ -6,6 +6,8 @@ export interface OpenContext {
   cache?: { thread: ThreadCache; mode: Exclude<CacheMode, 'off'>; counters?: Float64Array } | undefined;
   /** A gateway's I/O waits out a stalled cluster, however long that takes. A command's gives up. */
   waitsForStorage?: boolean | undefined;
-  /** The device fails all I/O from now on, as after fencing. Opening the volume again may work. */
-  onLost?(error: BlockgateError): void;
+  /** The device fails all I/O from now on. If it `wasFenced`, the volume is well, and perhaps served elsewhere. */
+  onLost?(error: BlockgateError, wasFenced?: boolean): void;
+  /** For the time of opening: a text that changes whenever the volume may have lost answered writes. */
+  onEpoch?(epoch: string): void;
 }

@@ -1,3 +1,5 @@
+import { randomUUID } from 'node:crypto';
+import { CacheCounter } from '../../cache/contracts.js';
 import type { BlockgateError } from '../../native/errors.js';
 import { type DeviceSpec, openDevice } from '../backends/open-device.js';
 import { Cleanup } from '../cleanup.js';
@@ -29,32 +31,44 @@ export interface ExportSpec {
 export interface VolumeFacts {
   sizeBytes: number;
   readOnly: boolean;
+  /** Changes whenever the volume may have lost answered writes. */
+  epoch: string;
 }
+
+/** If a loss `isHarmless`, every answered write is safe, and a client can go on wherever the volume is served next. */
+export type LossListener = (error: BlockgateError, isHarmless: boolean) => void;
 
 /** A volume on the worker that owns it. Every frontend reaches it through `exportView`. */
 export class HostedVolume {
   readonly #throttles = new Map<string, ThrottledDevice>();
 
-  static async open(spec: VolumeSpec, thread: ThreadCache, onLost: (error: BlockgateError) => void) {
+  static async open(spec: VolumeSpec, thread: ThreadCache, listener: LossListener) {
     const { cacheMode: mode, cacheCounters: counters } = spec;
     const cache = mode === 'off' ? undefined : { thread, mode, counters };
+    const onLost = (error: BlockgateError, wasFenced = false) =>
+      listener(error, wasFenced && counters[CacheCounter.UNREPORTED_LOST_BYTES] === 0);
+    let epoch = '';
+    const onEpoch = (reported: string) => {
+      epoch = reported;
+    };
     return Cleanup.onFailure(async (cleanup) => {
-      const source = await openDevice(spec.device, { cache, onLost, waitsForStorage: true });
+      const source = await openDevice(spec.device, { cache, onLost, onEpoch, waitsForStorage: true });
       cleanup.add(() => source.close());
-      if (!spec.hasOverlay) return new HostedVolume(source, cleanup);
+      if (!spec.hasOverlay) return new HostedVolume(source, epoch, cleanup);
       const overlay = await OverlayDevice.over(source);
       cleanup.add(() => overlay.close());
-      return new HostedVolume(overlay, cleanup);
+      return new HostedVolume(overlay, randomUUID(), cleanup);
     });
   }
 
   private constructor(
     readonly device: BlockDevice,
+    private readonly epoch: string,
     private readonly cleanup: Cleanup,
   ) {}
 
   get facts(): VolumeFacts {
-    return { sizeBytes: this.device.sizeBytes, readOnly: this.device.readOnly };
+    return { sizeBytes: this.device.sizeBytes, readOnly: this.device.readOnly, epoch: this.epoch };
   }
 
   exportView({ name, limits, detectsZeroes, counters }: ExportSpec): { device: BlockDevice; stats: ExportStats } {

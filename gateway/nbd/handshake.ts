@@ -22,6 +22,8 @@ import type { MetaContext, Session } from './session.js';
 /** An export, opened for one client. */
 export interface OpenedExport extends ChangeHistory {
   readonly name: string;
+  /** Tells a client that reconnects whether it may go on. */
+  readonly identity?: string;
   readonly sizeBytes: number;
   readonly readOnly: boolean;
   release(): void;

@@ -33,12 +33,14 @@ export interface Handover {
 /** How long a client that is being drained has to take its replies. */
 const DRAIN_TIMEOUT_MS = 10_000;
 const EXIT_POLL_MS = 20;
+const FENCED = 'this gateway no longer has the image, and every answered write is safe';
 
 export class WorkerService {
   readonly #supervisor: RpcEndpoint<Supervisor>;
   readonly #cache: ThreadCache;
   readonly #volumes = new Map<number, HostedVolume>();
-  readonly #connections = new Map<number, Connection>();
+  readonly #connections = new Map<number, { connection: Connection; volumeId: number }>();
+  readonly #abandonedVolumeIds = new Set<number>();
   readonly #mounts = new Map<number, FuseSession>();
 
   constructor(supervisor: RpcEndpoint<Supervisor>, cache: ThreadCache) {
@@ -53,10 +55,21 @@ export class WorkerService {
   }
 
   async openVolume(volumeId: number, spec: VolumeSpec): Promise<VolumeFacts> {
-    const onLost = ({ message }: Error) => this.#supervisor.notify('volumeLost', volumeId, message);
-    const volume = await HostedVolume.open(spec, this.#cache, onLost);
+    const volume = await HostedVolume.open(spec, this.#cache, ({ message }, isHarmless) => {
+      this.#supervisor.notify('volumeLost', volumeId, message);
+      if (isHarmless) this.#sendClientsAway(volumeId);
+    });
     this.#volumes.set(volumeId, volume);
     return volume.facts;
+  }
+
+  /**
+   * To the kernel's client an error is final, while a closed connection is not. This runs in the turn in which the first
+   * requests fail, so their replies are never sent.
+   */
+  #sendClientsAway(volumeId: number): void {
+    this.#abandonedVolumeIds.add(volumeId);
+    for (const served of this.#connections.values()) if (served.volumeId === volumeId) served.connection.cut(FENCED);
   }
 
   async refreshVolume(volumeId: number): Promise<VolumeFacts> {
@@ -68,6 +81,7 @@ export class WorkerService {
   closeVolume(volumeId: number): Promise<void> {
     const volume = this.#volume(volumeId);
     this.#volumes.delete(volumeId);
+    this.#abandonedVolumeIds.delete(volumeId);
     return volume.close();
   }
 
@@ -85,6 +99,7 @@ export class WorkerService {
     exportSpec: ExportSpec,
     { fd, tlsSession, session }: Handover,
   ): Promise<string | undefined> {
+    if (this.#abandonedVolumeIds.has(volumeId)) return Promise.resolve(FENCED);
     const view = this.#volume(volumeId).exportView(exportSpec);
     const transport = tlsSession === undefined ? new SocketTransport(fd) : new TlsTransport(fd, tlsSession);
     return new Promise((resolve) => {
@@ -92,7 +107,8 @@ export class WorkerService {
         this.#connections.delete(fd);
         resolve(fault);
       };
-      this.#connections.set(fd, new Connection({ ...view, transport, session, loop: reactor, onEnded }));
+      const connection = new Connection({ ...view, transport, session, loop: reactor, onEnded });
+      this.#connections.set(fd, { connection, volumeId });
     });
   }
 
@@ -107,9 +123,9 @@ export class WorkerService {
   }
 
   drainConnection(fd: number): void {
-    const connection = this.#connections.get(fd);
-    connection?.drain();
-    setTimeout(() => this.#connections.get(fd) === connection && connection?.cut(), DRAIN_TIMEOUT_MS).unref();
+    const served = this.#connections.get(fd);
+    served?.connection.drain();
+    setTimeout(() => this.#connections.get(fd) === served && served?.connection.cut(), DRAIN_TIMEOUT_MS).unref();
   }
 
   /** Answers a /dev/fuse descriptor, which stays the main thread's, until `FuseSession.ended`. */

@@ -27,7 +27,7 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   readonly cacheCounters = sharedCounters(CACHE_COUNTER_COUNT);
   /** By export name. */
   readonly stats = new Map<string, ExportStats>();
-  facts: VolumeFacts = { sizeBytes: 0, readOnly: true };
+  facts: VolumeFacts = { sizeBytes: 0, readOnly: true, epoch: '' };
   /** What `Pool.identify` said of its name when it was opened. */
   identity: string | undefined;
   users = 0;
@@ -115,8 +115,8 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   }
 
   /**
-   * Rejects if data may have been lost. A lost volume closes at once, under users that it goes on failing:
-   * were they disconnected, they might reconnect and never learn that their writes are gone.
+   * Rejects if data may have been lost. A lost volume closes at once. If writes went with it, it goes on failing its
+   * users: were they disconnected, they might reconnect and never learn that their writes are gone.
    */
   async close(): Promise<void> {
     this.isClosing = true;

@@ -11,6 +11,7 @@ import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.j
 import { libc } from '../../native/libc.js';
 import { accessOf, findExposed, type Peer, ruleNumberFor, unmapAddress } from './access.js';
 import type { Catalog, Export } from './catalog.js';
+import { exportIdentity } from './export-identity.js';
 import type { ExportConfig, GatewayConfig } from './gateway-config.js';
 import { formatAddress } from './listen.js';
 import type { Guest, Lobby } from './lobby.js';
@@ -293,6 +294,7 @@ export class ServedClient implements HandshakeHost<OpenedExport>, Guest {
       return {
         ...volume.history,
         name: served.name,
+        identity: exportIdentity(volume),
         sizeBytes: volume.facts.sizeBytes,
         readOnly,
         release,

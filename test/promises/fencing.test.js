@@ -13,6 +13,8 @@ import { page, textAt } from '../support/pages.js';
 import { anotherHost, lockOwner } from '../support/rbd-fixtures.js';
 import { scratchFolder } from '../support/scratch.js';
 
+const CLOSED = /the connection closed/;
+
 async function refusal(image, args = [], options = {}) {
   const { status, stderr } = await attemptBlockgate(
     ['serve', `rbd:${image}`, '--listen=127.0.0.1:0', ...args],
@@ -38,7 +40,7 @@ describe('locks and fencing', { ...needsCeph(), concurrency: 2 }, () => {
     await successor.write(0, page('second'));
     const staleRead = client.read(0, 4096);
     first.child.kill('SIGCONT');
-    await assert.rejects(staleRead, { error: Wire.EIO });
+    await assert.rejects(staleRead, CLOSED);
   });
 
   for (const mode of ['off', 'writethrough', 'writeback']) {
@@ -133,13 +135,13 @@ describe('locks and fencing', { ...needsCeph(), concurrency: 2 }, () => {
     const writeNewObjects = async () => {
       for (;;) await client.write(nextObject++ * 65536, page('new'));
     };
-    const writers = Array.from({ length: 2 }, () => assert.rejects(writeNewObjects(), { error: Wire.EIO }));
+    const writers = Array.from({ length: 2 }, () => assert.rejects(writeNewObjects(), CLOSED));
     await ceph(['osd', 'blocklist', 'add', (await lockOwner(image)).address]);
     await Promise.all(writers);
     await gateway.stop();
   });
 
-  test('a gateway that was blocklisted fails its clients, and serves new ones through a new Ceph client', async (t) => {
+  test('a gateway that was blocklisted and has lost no write sends its clients away, and serves new ones through a new Ceph client', async (t) => {
     const image = await createImage(t, '8M');
     const gateway = await serve(t, [`rbd:${image}`]);
     const client = await NbdClient.open(t, gateway.socket);
@@ -148,14 +150,13 @@ describe('locks and fencing', { ...needsCeph(), concurrency: 2 }, () => {
     await eventually('cache hits to stop', () =>
       client.read(0, 4096).then(
         () => false,
-        ({ error }) => error === Wire.EIO,
+        ({ message }) => CLOSED.test(message),
       ),
     );
     await gateway.waitForLog(/was fenced from/);
     const fresh = await NbdClient.open(t, gateway.socket);
     await fresh.write(4096, page('again'));
     assert.equal(await textAt(fresh, 0), 'kept');
-    await assert.rejects(client.read(0, 4096), { error: Wire.EIO });
     await gateway.stop();
   });
 });

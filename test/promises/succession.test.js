@@ -83,7 +83,7 @@ describe('an image changes hands', { ...needsCeph(), concurrency: 3 }, () => {
     const client = await NbdClient.open(t, standby.socket, { name });
     await client.write(0, page('mine'));
     await serve(t, [`rbd:${image}`, '--takeover']);
-    await assert.rejects(client.write(0, page('late')), { error: Wire.EIO });
+    await assert.rejects(client.write(0, page('late')), /the connection closed/);
     await assert.rejects(NbdClient.open(t, standby.socket, { name }), /is locked by/);
   });
 

@@ -178,7 +178,7 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
     onLost(error) {
       image.wasFenced = true;
       void failStuckChanges(image, device);
-      context.onLost?.(error);
+      context.onLost?.(error, isPinned);
     },
     release: () => cleanup.run(),
   });
