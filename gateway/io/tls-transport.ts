@@ -12,6 +12,7 @@ const RECORD_BYTES = 16384;
 /** Room for a record with its header and tag, and for a key update ahead of it. */
 const SCRATCH_BYTES = 2 * RECORD_BYTES;
 const PUSH_ERROR = -53;
+const MSG_PEEK = 2;
 const MSG_NOSIGNAL = 0x4000;
 /** Pieces smaller than a record are gathered here, since each record costs a system call. */
 const scratch = Block.take(SCRATCH_BYTES);
@@ -54,13 +55,24 @@ export class TlsTransport implements Transport {
 
   receive(address: Address, length: number): number {
     let receivedBytes = 0;
-    while (receivedBytes < length && this.#finalResult === undefined) {
+    while (receivedBytes < length && this.#finalResult === undefined && this.#hasInput()) {
       const result = this.#tls.receive(this.session, address + receivedBytes, length - receivedBytes);
       if (result > 0) receivedBytes += result;
       else if (shouldRetry(result)) break;
       else this.#finalResult = result === 0 || result === TlsResult.PREMATURE_END ? 0 : -Errno.EPROTO;
     }
     return receivedBytes > 0 ? receivedBytes : (this.#finalResult ?? -Errno.EAGAIN);
+  }
+
+  /**
+   * GnuTLS must not meet the end of the stream: without a TLS goodbye ahead of it, it refuses to send as well, and a
+   * client that has only stopped sending would lose its last replies.
+   */
+  #hasInput(): boolean {
+    if (this.#tls.bufferedBytes(this.session) > 0) return true;
+    const result = orErrno(libc.recv(this.fd, scratch.address, 1, MSG_PEEK));
+    if (result <= 0 && result !== -Errno.EAGAIN) this.#finalResult = result;
+    return result > 0;
   }
 
   send(vector: IoVector): number {

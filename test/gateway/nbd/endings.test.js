@@ -70,6 +70,11 @@ async function serveOver(t, kind, path) {
   return { gateway, open };
 }
 
+function suspend({ child }) {
+  child.kill('SIGSTOP');
+  return eventually('the stop', () => /\) T /.test(readFileSync(`/proc/${child.pid}/stat`, 'utf8')));
+}
+
 function writesOf(bytes, pieceBytes) {
   const count = bytes.length / pieceBytes;
   return Array.from({ length: count }, (_, at) =>
@@ -84,8 +89,7 @@ describe('a connection', { concurrency: 4 }, () => {
       const path = await scratchFile(t, bytes.length);
       const { gateway, open } = await serveOver(t, kind, path);
       const [leaving, staying] = [await open(), await open()];
-      gateway.child.kill('SIGSTOP');
-      await eventually('the stop', () => /\) T /.test(readFileSync(`/proc/${gateway.child.pid}/stat`, 'utf8')));
+      await suspend(gateway);
       await leaving.write(join(...writesOf(bytes, 8), DISC));
       await leaving.close();
       await staying.write(write(bytes.length - 3, Buffer.from('new')));
@@ -93,6 +97,16 @@ describe('a connection', { concurrency: 4 }, () => {
       await staying.read(REPLY_BYTES);
       await gateway.stop();
       assert.ok(readFileSync(path).equals(join(bytes.subarray(0, -3), 'new')));
+    });
+
+    test(`${kind}: answers a request that it finds together with the end of the stream`, async (t) => {
+      const { gateway, open } = await serveOver(t, kind, await scratchFile(t, MIB));
+      const client = await open();
+      await suspend(gateway);
+      await client.write(join(read(1), DISC));
+      libc.shutdown(client.fd, SHUT_WRITE);
+      gateway.child.kill('SIGCONT');
+      assert.equal((await client.read(REPLY_BYTES + 1)).readUInt32BE(4), 0);
     });
 
     test(`${kind}: answers all that it was sent ahead of a DISC, beyond its limits`, async (t) => {
