@@ -14,4 +14,6 @@ Serving .work/demo.img (1 GiB, sparse) until Ctrl-C. From another terminal:
   sudo modprobe nbd && sudo nbd-client 127.0.0.1 /dev/nbd0 -N demo     # detach: sudo nbd-client -d /dev/nbd0
 
 TEXT
+# Away from a terminal the gateway logs JSON, which would bury the lines above.
+[[ -t 2 ]] || exec 2> >(exec node_modules/.bin/pino-pretty --ignore pid,hostname --hideObject --no-colorize >&2)
 exec node bin/blockgate.cjs serve demo=.work/demo.img "$@"

@@ -2,7 +2,7 @@ import { libc } from '../../native/libc.js';
 
 /** Sleeping and being woken costs the two sides about this much, so a shorter wait is better spent polling. */
 const SPIN_MS = 0.06;
-/** Well below the time that a client needs for the replies of a deep queue. */
+/** Well below the time that a client needs for the replies of a deep queue. Longer naps save no more. */
 const NAP_US = 60;
 /** Between two looks at the other descriptors. */
 const RECEIVES_PER_POLL = 8;

@@ -25,7 +25,10 @@ class Segment {
 const vector = new IoVector();
 const spareSegments: Segment[] = [];
 
-/** Bytes on their way to one socket. It refers to payload where that lies, and holds only the headers. */
+/**
+ * Bytes on their way to one socket. It refers to payload where that lies, and holds only the headers. Memory is copied
+ * into the socket: with `vmsplice`, nothing would tell when the client has let go of a page.
+ */
 export class SendQueue {
   #head: Segment | undefined;
   #tail: Segment | undefined;

@@ -6,7 +6,10 @@ import { MIB } from '../../native/memory.js';
 const [AF_UNIX, SOCK_STREAM] = [1, 1];
 const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
 const [IPPROTO_TCP, TCP_KEEPINTVL, TCP_KEEPCNT, TCP_CONGESTION, TCP_USER_TIMEOUT] = [6, 5, 6, 13, 18];
-/** The default of 208 KiB takes five round trips through the scheduler for each 1 MiB reply. */
+/**
+ * The default of 208 KiB takes five round trips through the scheduler for each 1 MiB reply. 512 KiB would suit the
+ * object cache better by a sixth, and files worse by a tenth.
+ */
 const UNIX_SEND_BUFFER_BYTES = 4 * MIB;
 const KEEPALIVE_PROBES = 3;
 /**

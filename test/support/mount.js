@@ -3,12 +3,12 @@ import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { attempt, run } from '../../scripts/lib/run.js';
 import { startBlockgate } from './gateway.js';
-import { needs } from './needs.js';
+import { isRoot, needs } from './needs.js';
 import { defer, scratchFolder } from './scratch.js';
 
 export const ENGINES = ['native', 'fuse-native'];
 
-export const needsFuse = () => needs('root and /dev/fuse', process.getuid() === 0 && existsSync('/dev/fuse'));
+export const needsFuse = () => needs('root and /dev/fuse', isRoot && existsSync('/dev/fuse'));
 
 /** The lines of the mount table for `folder` and all below it. */
 export function mountsUnder(folder) {

@@ -1,4 +1,5 @@
 /** Copies any source to a file, a block device or standard output. */
+
 import type { Stats } from 'node:fs';
 import { lstat, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -7,6 +8,7 @@ import { copyDevice } from '../../copy/copy-device.js';
 import type { TransferTotals } from '../../copy/transfer.js';
 import { onPath } from '../../host/paths.js';
 import type { DiskSource } from '../../sources/source.js';
+import { baseOf } from '../../sources/source.js';
 import { withCopySource } from '../copy-source.js';
 import { refuseIfInUse, statIfThere } from './files.js';
 import { downloadIncrement } from './increment.js';
@@ -40,7 +42,8 @@ function refuseFileOptions({ resume, from }: DownloadOptions, target: string): v
     throw invalid(`--resume and --from need a file, not ${target}`, 'Name one, or leave them out');
 }
 
-async function refuseOwnSource(source: DiskSource, path: string, target: Stats): Promise<void> {
+async function refuseOwnSource(stack: DiskSource, path: string, target: Stats): Promise<void> {
+  const source = baseOf(stack);
   if (source.kind !== 'volume' || source.pool.backend !== 'dir') return;
   const own = await statIfThere(join(source.pool.path, source.volume));
   if (own?.dev === target.dev && own.ino === target.ino)

@@ -12,6 +12,7 @@ import { resizeVolume, rollBackVolume, takeSnapshot } from '#dist/src/volumes/al
 import { createVolume } from '#dist/src/volumes/build.js';
 import { attempt, eventually, run } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
+import { isRoot, needs } from '../../support/needs.js';
 import { defer, loopDevice, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 import { checkIncrementalBackup } from './backup.js';
 import { checkContract } from './contract.js';
@@ -19,13 +20,8 @@ import { assertSameBytes, contentsOf, fill, imageOf, patched } from './volume-io
 import { recordingHost } from './zfs-recording.js';
 import { runZfsScenario } from './zfs-scenario.js';
 
-const hasZfs =
-  process.getuid() === 0 &&
-  existsSync('/dev/zfs') &&
-  (await attempt('zfs', ['version']).catch(() => ({}))).status === 0;
-if (!hasZfs)
-  console.error('\n*** SKIPPED: this suite needs root and a working ZFS; only its recording is tested ***\n');
-const ZFS = hasZfs ? {} : { skip: 'needs ZFS' };
+const hasZfs = isRoot && existsSync('/dev/zfs') && (await attempt('zfs', ['version']).catch(() => ({}))).status === 0;
+const ZFS = needs('root and a working ZFS', hasZfs, { isRequiredInCi: false });
 
 async function scratchZpool(t) {
   const zpool = `test${randomBytes(4).toString('hex')}`;
