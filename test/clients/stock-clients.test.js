@@ -4,12 +4,12 @@ import { run } from '../../scripts/lib/run.js';
 import { createImage } from '../support/ceph.js';
 import { fioVerify } from '../support/fio.js';
 import { serve } from '../support/gateway.js';
-import { needsCeph, needsRoot } from '../support/needs.js';
+import { needsCeph, needsPrograms, needsRoot } from '../support/needs.js';
 import { digestOf, loopDevice, MIB, scratchFile, seededBytes } from '../support/scratch.js';
 
 const SIZE = 64 * MIB;
 const SOURCES = {
-  'a file': [{}, (t) => scratchFile(t, SIZE)],
+  'a file': [needsPrograms('fio', 'nbdinfo', 'qemu-img', 'qemu-io'), (t) => scratchFile(t, SIZE)],
   'a loop device': [needsRoot(), async (t) => loopDevice(t, await scratchFile(t, SIZE))],
   RBD: [needsCeph(), async (t) => `rbd:${await createImage(t, '64M')}`],
 };

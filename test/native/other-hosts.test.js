@@ -4,12 +4,13 @@ import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { ROOT, run } from '../../scripts/lib/run.js';
 import { mount, needsFuse, openFile, readAt } from '../support/mount.js';
+import { needsPrograms } from '../support/needs.js';
 import { withOldGlibc, withPageSize } from '../support/other-hosts.js';
 import { GIB, KIB, MIB, scratchFile, seededBytes } from '../support/scratch.js';
 
 const WORKLOADS = join(ROOT, 'test/native/memory-workloads.js');
 
-describe('on another host', { concurrency: 4 }, () => {
+describe('on another host', { ...needsPrograms('gcc'), concurrency: 4 }, () => {
   for (const pageBytes of [16 * KIB, 64 * KIB]) {
     const env = withPageSize(pageBytes);
     for (const [workload, claim] of [

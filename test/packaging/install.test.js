@@ -5,11 +5,13 @@ import { cpSync, existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } 
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { eventually, ROOT, run } from '../../scripts/lib/run.js';
+import { isQuick, needs, needsPrograms } from '../support/needs.js';
 import { defer, MIB, scratchFile, scratchFolder, seededBytes } from '../support/scratch.js';
 
 const CHECKED_IN = ['bin', 'cache', 'docs', 'gateway', 'native', 'packaging', 'src', '.gitignore'];
 const MANIFESTS = ['package.json', 'package-lock.json', 'tsconfig.json'];
 const INSTALL = ['install', '--prefer-offline', '--no-audit', '--no-fund'];
+const NEEDS = { ...needs("a minute with npm's registry", !isQuick), ...needsPrograms('git', 'nbdcopy') };
 
 /** Packing rebuilds dist/, which the other tests are running from, so it works on a copy. */
 function copyOfProject(t) {
@@ -47,7 +49,7 @@ async function assertServesFile(t, executable, env) {
   assert.deepEqual(await exited, [0, null]);
 }
 
-test('the packed tarball installs without a compiler, and serves a file without fuse-native', async (t) => {
+test('the packed tarball installs without a compiler, and serves a file without fuse-native', NEEDS, async (t) => {
   const project = copyOfProject(t);
   symlinkSync(join(ROOT, 'node_modules'), join(project, 'node_modules'));
   const tarball = (await run('npm', ['pack', '--silent'], { cwd: project })).trim();
@@ -61,7 +63,7 @@ test('the packed tarball installs without a compiler, and serves a file without 
   await assertServesFile(t, join(prefix, 'bin/blockgate'), env);
 });
 
-test('a git URL installs without a compiler and serves a file, and a consumer gets the types', async (t) => {
+test('a git URL installs without a compiler and serves a file, and a consumer gets the types', NEEDS, async (t) => {
   const project = copyOfProject(t);
   const identity = ['-c', 'user.name=Test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false'];
   for (const args of [['init'], ['add', '.'], [...identity, 'commit', '-m', 'Copy']])

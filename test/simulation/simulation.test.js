@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { isQuick } from '../support/needs.js';
 import { CACHE_MODES, simulate } from './simulation.js';
 
-const EPISODES = 25;
+const EPISODES = isQuick ? 4 : 25;
 
 for (const cacheMode of CACHE_MODES) {
   test(`${cacheMode}: overlapping requests on several connections agree with a plain byte array`, async () => {

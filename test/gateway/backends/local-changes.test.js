@@ -1,4 +1,5 @@
 /** Files and block devices that change underneath, or that another program wants. */
+
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
@@ -14,7 +15,7 @@ import { IoUring } from '#dist/native/io-uring.js';
 import { libc, NONBLOCK } from '#dist/native/libc.js';
 import { attempt, eventually, run } from '../../../scripts/lib/run.js';
 import { stallableFile } from '../../support/filesystems.js';
-import { needs, needsRoot } from '../../support/needs.js';
+import { needs, needsPrograms, needsRoot } from '../../support/needs.js';
 import { defer, KIB, loopDevice, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 
 async function open(t, path, { readOnly = false, context } = {}) {
@@ -153,7 +154,7 @@ test('what io_uring gives up on is tried again', needs('io_uring', probeRing), a
 
 const qemuIo = (path, ...args) => attempt('qemu-io', ['-f', 'raw', ...args, path]);
 
-test("QEMU's writer keeps ours out but not our reader", async (t) => {
+test("QEMU's writer keeps ours out but not our reader", needsPrograms('qemu-io'), async (t) => {
   const path = await filledFile(t);
   const qemu = spawn('qemu-io', ['-f', 'raw', path]);
   const closed = once(qemu, 'close');
@@ -166,7 +167,7 @@ test("QEMU's writer keeps ours out but not our reader", async (t) => {
   await open(t, path);
 });
 
-test("our writer keeps QEMU's writers out, and our reader nobody", async (t) => {
+test("our writer keeps QEMU's writers out, and our reader nobody", needsPrograms('qemu-img', 'qemu-io'), async (t) => {
   const path = await filledFile(t);
   await open(t, path, { readOnly: true });
   assert.equal((await qemuIo(path, '-c', 'write 0 512')).status, 0);

@@ -29,15 +29,17 @@ const CASES = {
   },
   'a file, detecting zeroes': { args: ['--detect-zeroes'] },
   'a loop device': { loop: [] },
-  'a loop device, with pages of 64 KiB': { loop: [], env: withPageSize(64 * KIB) },
+  'a loop device, with pages of 64 KiB': { loop: [], pageBytes: 64 * KIB },
   'a loop device with 4 KiB sectors, direct': { loop: ['--sector-size=4096'], args: ['--direct'] },
 };
 
-for (const [name, { sizeBytes = 16 * MIB, args = [], env, loop }] of Object.entries(CASES)) {
+for (const [name, { sizeBytes = 16 * MIB, args = [], pageBytes, loop }] of Object.entries(CASES)) {
   test(`${name} agrees with a byte array`, loop ? needsRoot() : {}, async (t) => {
     const model = seededBytes(name, sizeBytes).fill(0, 8 * MIB);
     const path = await scratchFile(t, sizeBytes, [[0, model.subarray(0, 8 * MIB)]]);
-    const gateway = await serve(t, [loop ? await loopDevice(t, path, loop) : path, ...args], { env });
+    const gateway = await serve(t, [loop ? await loopDevice(t, path, loop) : path, ...args], {
+      env: pageBytes && withPageSize(pageBytes),
+    });
     await exercise(await openInEveryFormat(t, gateway.socket), model);
     await gateway.stop();
     assert.ok(readFileSync(path).equals(model));

@@ -9,6 +9,7 @@ import { completed, readBytes, writeBytes } from '#dist/gateway/io/device-io.js'
 import { attemptBlockgate, run } from '../../../scripts/lib/run.js';
 import { compareWithModel, operationsOn } from '../../support/device-model.js';
 import { serve } from '../../support/gateway.js';
+import { needsPrograms } from '../../support/needs.js';
 import { defer, GIB, KIB, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 async function openSource(t, path) {
@@ -70,17 +71,21 @@ test('writes to one page that are in flight together all land, and zeroing makes
   ]);
 });
 
-test('serve --snapshot keeps changes between connections, and drops them at exit', async (t) => {
-  const path = await scratchFile(t, MIB, [[0, Buffer.alloc(MIB, 0x11)]]);
-  const TMPDIR = scratchFolder(t);
-  const gateway = await serve(t, [path, '--snapshot'], { env: { TMPDIR } });
-  await run('qemu-io', ['-f', 'raw', '-c', 'write -P 0x22 1000 70000', gateway.uri()]);
-  const checks = ['read -P 0x11 0 1000', 'read -P 0x22 1000 70000', 'read -P 0x11 71000 900000'];
-  await run('qemu-io', ['-f', 'raw', ...checks.flatMap((check) => ['-c', check]), gateway.uri()]);
-  assert.deepEqual(readdirSync(TMPDIR), []);
-  await gateway.stop();
-  assert.ok(readFileSync(path).equals(Buffer.alloc(MIB, 0x11)));
-});
+test(
+  'serve --snapshot keeps changes between connections, and drops them at exit',
+  needsPrograms('qemu-io'),
+  async (t) => {
+    const path = await scratchFile(t, MIB, [[0, Buffer.alloc(MIB, 0x11)]]);
+    const TMPDIR = scratchFolder(t);
+    const gateway = await serve(t, [path, '--snapshot'], { env: { TMPDIR } });
+    await run('qemu-io', ['-f', 'raw', '-c', 'write -P 0x22 1000 70000', gateway.uri()]);
+    const checks = ['read -P 0x11 0 1000', 'read -P 0x22 1000 70000', 'read -P 0x11 71000 900000'];
+    await run('qemu-io', ['-f', 'raw', ...checks.flatMap((check) => ['-c', check]), gateway.uri()]);
+    assert.deepEqual(readdirSync(TMPDIR), []);
+    await gateway.stop();
+    assert.ok(readFileSync(path).equals(Buffer.alloc(MIB, 0x11)));
+  },
+);
 
 test('an overlay without a place for its file says how to give it one', async (t) => {
   const args = ['serve', await scratchFile(t, MIB), '--snapshot', '--socket', `${scratchFolder(t)}/socket`];

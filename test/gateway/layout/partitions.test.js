@@ -7,7 +7,7 @@ import { readPartitions } from '#dist/gateway/layout/partitions.js';
 import { run } from '../../../scripts/lib/run.js';
 import { BufferDevice } from '../../support/buffer-device.js';
 import { captureLog, damageAt, damaged, resultOrRefusal } from '../../support/corruption.js';
-import { needsRoot } from '../../support/needs.js';
+import { needsPrograms, needsRoot } from '../../support/needs.js';
 import { loopDevice, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 
 const DISK_BYTES = MIB;
@@ -43,7 +43,7 @@ for (const [name, script] of Object.entries({ GPT, MBR })) {
   for (const sectorBytes of [512, 4096]) {
     test(
       `${name} with sectors of ${sectorBytes} reads as sfdisk reads it`,
-      sectorBytes === 512 ? {} : needsRoot(),
+      sectorBytes === 512 ? needsPrograms('sfdisk') : needsRoot(),
       async (t) => {
         const { bytes, expected } = await partitioned(t, script, sectorBytes);
         assert.ok(expected.length >= 3);
@@ -58,7 +58,7 @@ for (const [name, script] of Object.entries({ GPT, MBR })) {
   }
 }
 
-test('a GPT falls back on its backup, also after the disk has grown', async (t) => {
+test('a GPT falls back on its backup, also after the disk has grown', needsPrograms('sfdisk'), async (t) => {
   const { bytes, expected } = await partitioned(t, GPT);
   for (const at of [512, 512 + 40, 1024 + 33]) {
     const messages = captureLog();
@@ -70,7 +70,7 @@ test('a GPT falls back on its backup, also after the disk has grown', async (t) 
   }
 });
 
-test('loops, overlaps and partitions beyond the disk are corruption', async (t) => {
+test('loops, overlaps and partitions beyond the disk are corruption', needsPrograms('sfdisk'), async (t) => {
   const { bytes } = await partitioned(t, MBR);
   const withWord = (at, value) => damaged(bytes, [[at, Buffer.from(Uint32Array.of(value).buffer)]]);
   await assert.rejects(partitionsIn(withWord(32 * 512 + 462 + 8, 0)), /never end/);
@@ -105,7 +105,7 @@ function assertSound(partitions = []) {
   assert.ok(end <= DISK_BYTES);
 }
 
-test('any damage to an MBR gives sound partitions or a refusal', async (t) => {
+test('any damage to an MBR gives sound partitions or a refusal', needsPrograms('sfdisk'), async (t) => {
   const { bytes } = await partitioned(t, MBR);
   const tables = Array.from({ length: 256 }, (_, lba) => lba * 512).filter((at) => bytes[at + 510] === 0x55);
   assert.equal(tables.length, 4);
@@ -116,15 +116,19 @@ test('any damage to an MBR gives sound partitions or a refusal', async (t) => {
   await fc.assert(property, { numRuns: 600 });
 });
 
-test('damage to a primary GPT never changes the result, and with forged checksums never crashes', async (t) => {
-  const { bytes, expected } = await partitioned(t, GPT);
-  const position = fc.oneof(fc.integer({ min: 512, max: 603 }), fc.integer({ min: 1024, max: 1024 + 3 * 128 }));
-  const property = fc.asyncProperty(damageAt(position), async (damage) => {
-    const broken = damaged(bytes, damage);
-    assert.deepEqual(await partitionsIn(broken), expected);
-    broken.writeUInt32LE(crc32(broken.subarray(1024, 1024 + 128 * 128)), 512 + 88);
-    broken.writeUInt32LE(crc32(broken.fill(0, 528, 532).subarray(512, 604)), 528);
-    assertSound(await resultOrRefusal(() => partitionsIn(broken.fill(0, DISK_BYTES - 512))));
-  });
-  await fc.assert(property, { numRuns: 400 });
-});
+test(
+  'damage to a primary GPT never changes the result, and with forged checksums never crashes',
+  needsPrograms('sfdisk'),
+  async (t) => {
+    const { bytes, expected } = await partitioned(t, GPT);
+    const position = fc.oneof(fc.integer({ min: 512, max: 603 }), fc.integer({ min: 1024, max: 1024 + 3 * 128 }));
+    const property = fc.asyncProperty(damageAt(position), async (damage) => {
+      const broken = damaged(bytes, damage);
+      assert.deepEqual(await partitionsIn(broken), expected);
+      broken.writeUInt32LE(crc32(broken.subarray(1024, 1024 + 128 * 128)), 512 + 88);
+      broken.writeUInt32LE(crc32(broken.fill(0, 528, 532).subarray(512, 604)), 528);
+      assertSound(await resultOrRefusal(() => partitionsIn(broken.fill(0, DISK_BYTES - 512))));
+    });
+    await fc.assert(property, { numRuns: 400 });
+  },
+);

@@ -10,7 +10,7 @@ import { attemptBlockgate, blockgate, eventually } from '../../../scripts/lib/ru
 import { createAuthority, createKeyFile } from '../../../scripts/lib/tls.js';
 import { createImage } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
-import { needsCeph } from '../../support/needs.js';
+import { needsCeph, needsPrograms } from '../../support/needs.js';
 import { defer, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
 const BRIEFLY = ['--duration=1', '--warm-up=0'];
@@ -49,7 +49,7 @@ test('it writes only when told that the data may be destroyed, and only inside t
   );
 });
 
-test("it measures another server's latency, and reports its errors", async (t) => {
+test("it measures another server's latency, and reports its errors", needsPrograms('nbdkit'), async (t) => {
   const result = await bench(await startNbdkit(t, ['--filter=delay', 'memory', '1M', 'rdelay=20ms']), '--depth=2');
   assert.ok(result.latencyMicroseconds.p50 >= 19_500 && result.iops <= 101, JSON.stringify(result));
   assert.equal(result.cacheHitRate, null);
@@ -67,7 +67,7 @@ test('it reports the hit rate of its own gateway and of a local one', needsCeph(
   assert.ok((await bench(image, '--write-percent=1', '--destroy-data', '--cache-size=1M')).cacheHitRate < 0.5);
 });
 
-test('it speaks TLS, and checks the server', async (t) => {
+test('it speaks TLS, and checks the server', needsPrograms('certtool'), async (t) => {
   const folder = scratchFolder(t);
   const [authority, stranger] = [
     await createAuthority(join(folder, 'ca')),

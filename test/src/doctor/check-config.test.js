@@ -5,7 +5,7 @@ import { test } from 'node:test';
 import { attemptBlockgate } from '../../../scripts/lib/run.js';
 import { createAuthority } from '../../../scripts/lib/tls.js';
 import { createImage } from '../../support/ceph.js';
-import { needsCeph } from '../../support/needs.js';
+import { needsCeph, needsPrograms } from '../../support/needs.js';
 import { folderWithDisks } from '../../support/service.js';
 
 async function assertCheck(cwd, args, status, pattern) {
@@ -27,7 +27,7 @@ test('--check validates without listening, and exits 1 with the cause', async (t
   await assertCheck(folder, ['a.img', '--http', '0.0.0.0:9809'], 1, /--http-allow/);
 });
 
-test('--check loads the credentials', async (t) => {
+test('--check loads the credentials', needsPrograms('certtool'), async (t) => {
   const folder = folderWithDisks(t, ['a']);
   const server = await (await createAuthority(join(folder, 'ca'))).server();
   const args = ['a.img', '--tls-certificates', server, '--tls-verify-peer'];

@@ -6,7 +6,7 @@ import { eventually } from '../../../scripts/lib/run.js';
 import { createAuthority } from '../../../scripts/lib/tls.js';
 import { createImage, privateCluster, rbd } from '../../support/ceph.js';
 import { NbdClient } from '../../support/nbd-client.js';
-import { needsCeph } from '../../support/needs.js';
+import { needsCeph, needsPrograms } from '../../support/needs.js';
 import { defer, scratchFolder } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
 
@@ -52,13 +52,17 @@ test('/health tells of an export that stands by, and of one that was fenced', ne
   await healthBecomes(active, /^503 error: the export "a" has failed/);
 });
 
-test('/health warns of a certificate that is about to expire, until it is renewed', async (t) => {
-  const folder = folderWithDisks(t, ['a']);
-  const authority = await createAuthority(join(folder, 'ca'));
-  const certificates = await authority.server(undefined, ['expiration_days = 3']);
-  const gateway = await serveConfig(t, folder, { exports: { a: 'a.img' }, 'tls-certificates': certificates });
-  await healthBecomes(gateway, /server-cert\.pem expires at/);
-  await authority.server();
-  await gateway.reload();
-  await healthBecomes(gateway, /^(?!.*server-cert)/);
-});
+test(
+  '/health warns of a certificate that is about to expire, until it is renewed',
+  needsPrograms('certtool'),
+  async (t) => {
+    const folder = folderWithDisks(t, ['a']);
+    const authority = await createAuthority(join(folder, 'ca'));
+    const certificates = await authority.server(undefined, ['expiration_days = 3']);
+    const gateway = await serveConfig(t, folder, { exports: { a: 'a.img' }, 'tls-certificates': certificates });
+    await healthBecomes(gateway, /server-cert\.pem expires at/);
+    await authority.server();
+    await gateway.reload();
+    await healthBecomes(gateway, /^(?!.*server-cert)/);
+  },
+);

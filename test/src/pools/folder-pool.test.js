@@ -10,7 +10,7 @@ import { cloneVolume, createVolume } from '#dist/src/volumes/build.js';
 import { BLOCKGATE, eventually, run } from '../../../scripts/lib/run.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
-import { needsRoot } from '../../support/needs.js';
+import { needsPrograms, needsRoot } from '../../support/needs.js';
 import { defer, GIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 import { checkContract } from './contract.js';
 import { assertSameBytes } from './volume-io.js';
@@ -27,39 +27,43 @@ async function mounted(t, ...mountArgs) {
 test('a folder keeps the contract', (t) =>
   checkContract(t, { pool: poolIn(scratchFolder(t)), options: {}, isSparse: true }));
 
-test('a served folder exports its plain files as they come and go, and nothing else', async (t) => {
-  const folder = scratchFolder(t);
-  const outside = await scratchFile(t, MIB);
-  writeFileSync(join(folder, 'me@home.img'), seededBytes('at', 4096));
-  writeFileSync(join(folder, '.hidden'), 'secret');
-  symlinkSync(outside, join(folder, 'link'));
-  mkdirSync(join(folder, 'below'));
-  writeFileSync(join(folder, 'below/deep'), 'deep');
-  const gateway = await serve(t, [`${folder}/`, '--detect-zeroes']);
-  await createVolume(poolIn(folder), 'new', 4 * MIB, { thick: true });
-  const { exports } = JSON.parse(await run('nbdinfo', ['--list', '--json', gateway.uri()]));
-  assert.deepEqual(
-    exports.map((each) => each['export-name']),
-    ['me@home.img', 'new'],
-  );
-  for (const name of ['link', '.hidden', 'below', 'below/deep', outside, `..${outside}`, 'below/../new']) {
-    await assert.rejects(NbdClient.open(t, gateway.socket, { name }), (error) => error.type !== undefined, name);
-  }
+test(
+  'a served folder exports its plain files as they come and go, and nothing else',
+  needsPrograms('nbdinfo'),
+  async (t) => {
+    const folder = scratchFolder(t);
+    const outside = await scratchFile(t, MIB);
+    writeFileSync(join(folder, 'me@home.img'), seededBytes('at', 4096));
+    writeFileSync(join(folder, '.hidden'), 'secret');
+    symlinkSync(outside, join(folder, 'link'));
+    mkdirSync(join(folder, 'below'));
+    writeFileSync(join(folder, 'below/deep'), 'deep');
+    const gateway = await serve(t, [`${folder}/`, '--detect-zeroes']);
+    await createVolume(poolIn(folder), 'new', 4 * MIB, { thick: true });
+    const { exports } = JSON.parse(await run('nbdinfo', ['--list', '--json', gateway.uri()]));
+    assert.deepEqual(
+      exports.map((each) => each['export-name']),
+      ['me@home.img', 'new'],
+    );
+    for (const name of ['link', '.hidden', 'below', 'below/deep', outside, `..${outside}`, 'below/../new']) {
+      await assert.rejects(NbdClient.open(t, gateway.socket, { name }), (error) => error.type !== undefined, name);
+    }
 
-  const client = await NbdClient.open(t, gateway.socket, { name: 'new' });
-  assert.ok(statSync(join(folder, 'new')).blocks * 512 >= 4 * MIB);
-  await client.write(0, Buffer.alloc(4 * MIB));
-  await client.flush();
-  assert.equal(statSync(join(folder, 'new')).blocks, 0);
-  await assert.rejects(deleteMember(poolIn(folder), { volume: 'new' }), new RegExp(`process ${gateway.child.pid}`));
-  await client.disconnect();
-  await eventually(
-    'the idle volume to close',
-    async () => (await poolIn(folder).users({ volume: 'new' })).length === 0,
-  );
-  await deleteMember(poolIn(folder), { volume: 'new' });
-  await assert.rejects(NbdClient.open(t, gateway.socket, { name: 'new' }));
-});
+    const client = await NbdClient.open(t, gateway.socket, { name: 'new' });
+    assert.ok(statSync(join(folder, 'new')).blocks * 512 >= 4 * MIB);
+    await client.write(0, Buffer.alloc(4 * MIB));
+    await client.flush();
+    assert.equal(statSync(join(folder, 'new')).blocks, 0);
+    await assert.rejects(deleteMember(poolIn(folder), { volume: 'new' }), new RegExp(`process ${gateway.child.pid}`));
+    await client.disconnect();
+    await eventually(
+      'the idle volume to close',
+      async () => (await poolIn(folder).users({ volume: 'new' })).length === 0,
+    );
+    await deleteMember(poolIn(folder), { volume: 'new' });
+    await assert.rejects(NbdClient.open(t, gateway.socket, { name: 'new' }));
+  },
+);
 
 test('a clone that is stopped leaves nothing, and one that is killed is cleared away', needsRoot(), async (t) => {
   // A block device has no holes to skip, so copying this one takes far longer than the test.

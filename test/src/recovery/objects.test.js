@@ -5,6 +5,7 @@ import { test } from 'node:test';
 import { withDevice } from '#dist/src/sources/prepare-disk.js';
 import { resolveDisk } from '#dist/src/sources/resolve.js';
 import { attemptBlockgate, blockgate, run } from '../../../scripts/lib/run.js';
+import { needsPrograms } from '../../support/needs.js';
 import {
   format1Header,
   headerOmap,
@@ -105,47 +106,58 @@ test('equal writes far apart are not taken for small objects', async (t) => {
   assert.equal(name, object(2));
 });
 
-test('a lost size is taken from the filesystem or partition table on the image', async (t) => {
-  const makers = { ext4: (path) => run('mkfs.ext4', ['-q', path]), GPT: (path) => run('sgdisk', ['--new=1', path]) };
-  for (const [format, make] of Object.entries(makers)) {
-    const disk = await scratchFile(t, 11 * MIB);
-    await make(disk);
-    const start = readFileSync(disk).subarray(0, 100 * KIB);
-    const told = await assertDownloads(
-      `objects:${folderWith(t, { [object(0)]: start })}/${PREFIX}`,
-      Buffer.concat([start], 11 * MIB),
+test(
+  'a lost size is taken from the filesystem or partition table on the image',
+  needsPrograms('mkfs.ext4', 'sgdisk'),
+  async (t) => {
+    const makers = { ext4: (path) => run('mkfs.ext4', ['-q', path]), GPT: (path) => run('sgdisk', ['--new=1', path]) };
+    for (const [format, make] of Object.entries(makers)) {
+      const disk = await scratchFile(t, 11 * MIB);
+      await make(disk);
+      const start = readFileSync(disk).subarray(0, 100 * KIB);
+      const told = await assertDownloads(
+        `objects:${folderWith(t, { [object(0)]: start })}/${PREFIX}`,
+        Buffer.concat([start], 11 * MIB),
+      );
+      assert.match(told, new RegExp(`from the ${format} on it`));
+    }
+  },
+);
+
+test(
+  'a FileStore disk: heads and snapshot copies, with and without attributes',
+  needsPrograms('python3'),
+  async (t) => {
+    const names = [
+      [0, 'head'],
+      [0, 'a'],
+      [1, 'head'],
+      [2, '10'],
+      [2, 'snapdir'],
+    ].map(([number, copy]) => `current/1.0_head/DIR_D/${fileStoreName(number, copy)}`);
+    const folder = folderWith(t, Object.fromEntries([A, B, C, D, ''].map((bytes, index) => [names[index], bytes])));
+    const source = `objects:${folder}/${PREFIX}`;
+    const hints = ['--size=192K', '--object-size=64K'];
+    await assertDownloads(source, Buffer.concat([A, C, HOLE]), hints);
+    assert.match(
+      await assertDownloads(`${source}@10`, Buffer.concat([B, C, D]), hints),
+      /lack their snapset attribute/,
     );
-    assert.match(told, new RegExp(`from the ${format} on it`));
-  }
-});
 
-test('a FileStore disk: heads and snapshot copies, with and without attributes', async (t) => {
-  const names = [
-    [0, 'head'],
-    [0, 'a'],
-    [1, 'head'],
-    [2, '10'],
-    [2, 'snapdir'],
-  ].map(([number, copy]) => `current/1.0_head/DIR_D/${fileStoreName(number, copy)}`);
-  const folder = folderWith(t, Object.fromEntries([A, B, C, D, ''].map((bytes, index) => [names[index], bytes])));
-  const source = `objects:${folder}/${PREFIX}`;
-  const hints = ['--size=192K', '--object-size=64K'];
-  await assertDownloads(source, Buffer.concat([A, C, HOLE]), hints);
-  assert.match(await assertDownloads(`${source}@10`, Buffer.concat([B, C, D]), hints), /lack their snapset attribute/);
+    // Object 1 was first written after snapshot 10, and object 2 lived only at snapshot 16.
+    const [head0, , head1, clone2, snapdir2] = names.map((name) => join(folder, name));
+    await setAttribute(head0, 'snapset', snapSet(10, [10]).subarray(0, 9));
+    await setAttribute(head0, 'snapset@1', snapSet(10, [10]).subarray(9));
+    await setAttribute(head1, 'snapset', snapSet(10, []));
+    await setAttribute(snapdir2, 'snapset', snapSet(16, [16]));
+    await setAttribute(clone2, '_', objectInfo({ snapshotIds: [16] }));
+    await assertDownloads(`${source}@10`, Buffer.concat([B, HOLE, HOLE]), hints);
+    await assertDownloads(`${source}@16`, Buffer.concat([A, C, D]), hints);
+    await assertDownloads(`${source}@17`, Buffer.concat([A, C, HOLE]), hints);
+  },
+);
 
-  // Object 1 was first written after snapshot 10, and object 2 lived only at snapshot 16.
-  const [head0, , head1, clone2, snapdir2] = names.map((name) => join(folder, name));
-  await setAttribute(head0, 'snapset', snapSet(10, [10]).subarray(0, 9));
-  await setAttribute(head0, 'snapset@1', snapSet(10, [10]).subarray(9));
-  await setAttribute(head1, 'snapset', snapSet(10, []));
-  await setAttribute(snapdir2, 'snapset', snapSet(16, [16]));
-  await setAttribute(clone2, '_', objectInfo({ snapshotIds: [16] }));
-  await assertDownloads(`${source}@10`, Buffer.concat([B, HOLE, HOLE]), hints);
-  await assertDownloads(`${source}@16`, Buffer.concat([A, C, D]), hints);
-  await assertDownloads(`${source}@17`, Buffer.concat([A, C, HOLE]), hints);
-});
-
-test('replicas that differ are reported, and the best is used', async (t) => {
+test('replicas that differ are reported, and the best is used', needsPrograms('python3'), async (t) => {
   const copies = { osd0: [A, B, D, A], osd1: [A, D, C, D], osd2: [A, undefined, C, undefined] };
   const entries = Object.entries(copies).flatMap(([osd, all]) =>
     all.flatMap((bytes, number) => (bytes ? [[`${osd}/${object(number)}`, bytes]] : [])),
@@ -171,7 +183,7 @@ test('replicas that differ are reported, and the best is used', async (t) => {
   );
 });
 
-test('an unreadable object is no hole; salvage maps it and goes on', async (t) => {
+test('an unreadable object is no hole; salvage maps it and goes on', needsPrograms('python3'), async (t) => {
   const shard = `${fileStoreName(3, 'head')}_ffffffffffffffff_0`;
   const folder = folderWith(t, {
     ...header('ab12', 6),

@@ -9,6 +9,7 @@ import { loadServiceConfig } from '#dist/src/service/config/service-config.js';
 import { attempt, eventually } from '../../../scripts/lib/run.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { Cmd, Err, goData, metaData, Opt } from '../../support/nbd-wire.js';
+import { needsPrograms } from '../../support/needs.js';
 import { defer, KIB, seededBytes } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
 
@@ -61,7 +62,7 @@ test('HTTP tells the network nothing that NBD would not, unless http-allow says 
   }
 });
 
-test('a client from a wrong network neither lists nor learns of an export', async (t) => {
+test('a client from a wrong network neither lists nor learns of an export', needsPrograms('nbdinfo'), async (t) => {
   const gateway = await serveConfig(t, folderWithDisks(t, ['a', 'b']), {
     exports: { open: 'a.img', secret: { source: 'b.img', allow: ['127.0.0.2', '127.0.0.3,ro'] } },
     pools: { pool: { source: './', allow: 'unix' } },

@@ -7,6 +7,7 @@ import { attempt, eventually, run } from '../../../scripts/lib/run.js';
 import { createKeyFile } from '../../../scripts/lib/tls.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { goData, Opt, Rep } from '../../support/nbd-wire.js';
+import { needsPrograms } from '../../support/needs.js';
 import { defer } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
 
@@ -67,7 +68,7 @@ describe('clients that are kept out', { concurrency: true }, () => {
     await gateway.waitForLog(/unfinished NBD handshakes, so the oldest from 127\.0\.0\.2 is closed/);
   });
 
-  test('silent connections do not shut the HTTP port', async (t) => {
+  test('silent connections do not shut the HTTP port', needsPrograms('nbdinfo'), async (t) => {
     const gateway = await serveConfig(t, folderWithDisks(t, ['a']), { exports: { a: 'a.img' } });
     await loiter(t, { host: '127.0.0.1', port: Number(gateway.http.split(':')[1]) }, 300);
     assert.equal((await gateway.fetch('/ready')).status, 200);

@@ -10,6 +10,7 @@ import { createAuthority, createKeyFile } from '../../../scripts/lib/tls.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { Err, goData, Opt, Rep } from '../../support/nbd-wire.js';
+import { needsPrograms } from '../../support/needs.js';
 import { defer, MIB, seededBytes } from '../../support/scratch.js';
 import { folderWithDisks, hangUp, serveConfig } from '../../support/service.js';
 
@@ -52,30 +53,34 @@ for _ in sys.stdin:
   return canRead;
 }
 
-test('libnbd and qemu carry data with certificates and with keys', async (t) => {
-  const { folder, authority, keys, gateway } = await serveWithBoth(t);
-  const carol = await authority.client('carol');
-  const [original, copy] = [join(folder, 'original'), join(folder, 'copy')];
-  const qemuDisk = `driver=nbd,host=localhost,port=${gateway.port},export=a,tls-creds=tls`;
-  for (const [uri, qemuCredentials] of [
-    [withCertificate(gateway, carol), `tls-creds-x509,dir=${carol}`],
-    [withKey(gateway, 'alice', keys), `tls-creds-psk,dir=${folder},username=alice`],
-  ]) {
-    const qemu = ['convert', '--object', `${qemuCredentials},id=tls,endpoint=client`];
-    writeFileSync(original, seededBytes(uri, 4 * MIB));
-    await run('nbdcopy', ['--flush', original, uri]);
-    await run('qemu-img', [...qemu, '--image-opts', qemuDisk, copy]);
-    assert.ok(readFileSync(copy).equals(readFileSync(original)));
+test(
+  'libnbd and qemu carry data with certificates and with keys',
+  needsPrograms('certtool', 'nbdcopy', 'qemu-img'),
+  async (t) => {
+    const { folder, authority, keys, gateway } = await serveWithBoth(t);
+    const carol = await authority.client('carol');
+    const [original, copy] = [join(folder, 'original'), join(folder, 'copy')];
+    const qemuDisk = `driver=nbd,host=localhost,port=${gateway.port},export=a,tls-creds=tls`;
+    for (const [uri, qemuCredentials] of [
+      [withCertificate(gateway, carol), `tls-creds-x509,dir=${carol}`],
+      [withKey(gateway, 'alice', keys), `tls-creds-psk,dir=${folder},username=alice`],
+    ]) {
+      const qemu = ['convert', '--object', `${qemuCredentials},id=tls,endpoint=client`];
+      writeFileSync(original, seededBytes(uri, 4 * MIB));
+      await run('nbdcopy', ['--flush', original, uri]);
+      await run('qemu-img', [...qemu, '--image-opts', qemuDisk, copy]);
+      assert.ok(readFileSync(copy).equals(readFileSync(original)));
 
-    writeFileSync(original, seededBytes(qemuCredentials, 4 * MIB));
-    await run('qemu-img', [...qemu, '-n', '-f', 'raw', original, '--target-image-opts', qemuDisk]);
-    await run('nbdcopy', [uri, copy]);
-    assert.ok(readFileSync(copy).equals(readFileSync(original)));
-    assert.ok(readFileSync(join(folder, 'a.img')).equals(readFileSync(original)));
-  }
-});
+      writeFileSync(original, seededBytes(qemuCredentials, 4 * MIB));
+      await run('qemu-img', [...qemu, '-n', '-f', 'raw', original, '--target-image-opts', qemuDisk]);
+      await run('nbdcopy', [uri, copy]);
+      assert.ok(readFileSync(copy).equals(readFileSync(original)));
+      assert.ok(readFileSync(join(folder, 'a.img')).equals(readFileSync(original)));
+    }
+  },
+);
 
-test('plaintext, wrong keys and bad certificates are refused', async (t) => {
+test('plaintext, wrong keys and bad certificates are refused', needsPrograms('certtool', 'nbdinfo'), async (t) => {
   const { folder, authority, certificates, gateway } = await serveWithBoth(t);
   const plain = await NbdClient.greet(t, gateway.socket);
   for (const [option, data] of [[Opt.LIST], [Opt.GO, goData('a')]]) {
@@ -103,22 +108,26 @@ test('plaintext, wrong keys and bad certificates are refused', async (t) => {
   assert.ok(await isAdmitted(withCertificate(gateway, await authority.client('carol'))));
 });
 
-test('TLS 1.2 works, and a certificate of another authority is refused even when it is sent unasked', async (t) => {
-  const { folder, authority, gateway } = await serveWithBoth(t);
-  async function go(clientFolder) {
-    const plain = await NbdClient.greet(t, gateway.socket);
-    assert.equal((await plain.option(Opt.STARTTLS))[0].type, Rep.ACK);
-    const [cert, key] = ['cert', 'key'].map((part) => readFileSync(join(clientFolder, `client-${part}.pem`)));
-    const ca = readFileSync(join(folder, 'ca/ca-cert.pem'));
-    const socket = connect({ socket: plain.socket, servername: 'localhost', maxVersion: 'TLSv1.2', ca, cert, key });
-    return (await new NbdClient(socket).option(Opt.GO, goData('a'))).at(-1).type;
-  }
-  assert.equal(await go(await authority.client('carol')), Rep.ACK);
-  await assert.rejects(go(await (await createAuthority(join(folder, 'foreign'))).client('carol')), /closed/);
-  await gateway.waitForLog(/not signed by ca-cert\.pem/);
-});
+test(
+  'TLS 1.2 works, and a certificate of another authority is refused even when it is sent unasked',
+  needsPrograms('certtool'),
+  async (t) => {
+    const { folder, authority, gateway } = await serveWithBoth(t);
+    async function go(clientFolder) {
+      const plain = await NbdClient.greet(t, gateway.socket);
+      assert.equal((await plain.option(Opt.STARTTLS))[0].type, Rep.ACK);
+      const [cert, key] = ['cert', 'key'].map((part) => readFileSync(join(clientFolder, `client-${part}.pem`)));
+      const ca = readFileSync(join(folder, 'ca/ca-cert.pem'));
+      const socket = connect({ socket: plain.socket, servername: 'localhost', maxVersion: 'TLSv1.2', ca, cert, key });
+      return (await new NbdClient(socket).option(Opt.GO, goData('a'))).at(-1).type;
+    }
+    assert.equal(await go(await authority.client('carol')), Rep.ACK);
+    await assert.rejects(go(await (await createAuthority(join(folder, 'foreign'))).client('carol')), /closed/);
+    await gateway.waitForLog(/not signed by ca-cert\.pem/);
+  },
+);
 
-test('identities decide who sees and who writes an export', async (t) => {
+test('identities decide who sees and who writes an export', needsPrograms('certtool', 'nbdinfo'), async (t) => {
   const allow = [
     'id=alice',
     { identities: ['bob', 'carol'], 'read-only': true },
@@ -139,30 +148,38 @@ test('identities decide who sees and who writes an export', async (t) => {
   for (const uri of [erin, gateway.uri('a')]) assert.deepEqual([await view(uri), await isAdmitted(uri)], ['', false]);
 });
 
-test('one identity writes at a time, though all come from one host', async (t) => {
-  const { keys, gateway } = await serveWithBoth(t, { 'single-writer': true });
-  await holdOpen(t, withKey(gateway, 'alice', keys));
-  assert.equal(await isAdmitted(withKey(gateway, 'alice', keys)), true);
-  assert.equal(await isAdmitted(withKey(gateway, 'bob', keys)), false);
-});
+test(
+  'one identity writes at a time, though all come from one host',
+  needsPrograms('/usr/bin/python3', 'certtool', 'nbdinfo'),
+  async (t) => {
+    const { keys, gateway } = await serveWithBoth(t, { 'single-writer': true });
+    await holdOpen(t, withKey(gateway, 'alice', keys));
+    assert.equal(await isAdmitted(withKey(gateway, 'alice', keys)), true);
+    assert.equal(await isAdmitted(withKey(gateway, 'bob', keys)), false);
+  },
+);
 
-test('a reload drains exactly the clients whose key or certificate was withdrawn', async (t) => {
-  const { authority, certificates, keys, gateway } = await serveWithBoth(t);
-  const [carol, dave] = [await authority.client('carol'), await authority.client('dave')];
-  const uris = [
-    ...['alice', 'bob'].map((user) => withKey(gateway, user, keys)),
-    ...[carol, dave].map((client) => withCertificate(gateway, client)),
-  ];
-  const clients = await Promise.all(uris.map((uri) => holdOpen(t, uri)));
-  writeFileSync(keys, readFileSync(keys, 'utf8').replace('bob', '#bob'));
-  await authority.revoke(dave, certificates);
-  assert.equal(await gateway.reload(), 'reloaded');
-  await gateway.waitForLog(/(client disconnected.*){2}/s);
-  assert.deepEqual(await Promise.all(clients.map((canRead) => canRead())), [true, false, true, false]);
-  assert.equal(await isAdmitted(uris[3]), false);
-});
+test(
+  'a reload drains exactly the clients whose key or certificate was withdrawn',
+  needsPrograms('/usr/bin/python3', 'certtool', 'nbdinfo'),
+  async (t) => {
+    const { authority, certificates, keys, gateway } = await serveWithBoth(t);
+    const [carol, dave] = [await authority.client('carol'), await authority.client('dave')];
+    const uris = [
+      ...['alice', 'bob'].map((user) => withKey(gateway, user, keys)),
+      ...[carol, dave].map((client) => withCertificate(gateway, client)),
+    ];
+    const clients = await Promise.all(uris.map((uri) => holdOpen(t, uri)));
+    writeFileSync(keys, readFileSync(keys, 'utf8').replace('bob', '#bob'));
+    await authority.revoke(dave, certificates);
+    assert.equal(await gateway.reload(), 'reloaded');
+    await gateway.waitForLog(/(client disconnected.*){2}/s);
+    assert.deepEqual(await Promise.all(clients.map((canRead) => canRead())), [true, false, true, false]);
+    assert.equal(await isAdmitted(uris[3]), false);
+  },
+);
 
-test('requiring TLS at a reload drains the plain clients', async (t) => {
+test('requiring TLS at a reload drains the plain clients', needsPrograms('certtool'), async (t) => {
   const { config, gateway } = await serveWithBoth(t, { tls: 'on' });
   const plain = await NbdClient.open(t, gateway.socket);
   await gateway.reload({ ...config, tls: 'require' });
@@ -170,27 +187,31 @@ test('requiring TLS at a reload drains the plain clients', async (t) => {
   assert.match(gateway.log, /TLS is required now/);
 });
 
-test('SIGHUP without a file renews certificates, and keeps the old ones if the new are broken', async (t) => {
-  const folder = folderWithDisks(t, ['a']);
-  const certificates = await (await createAuthority(join(folder, 'old'))).server(join(folder, 'tls'));
-  const gateway = await serve(t, [
-    join(folder, 'a.img'),
-    '--tls-certificates',
-    certificates,
-    '--listen',
-    '127.0.0.1:0',
-  ]);
-  const [, port] = /listening on 127\.0\.0\.1:(\d+)/.exec(gateway.log);
-  const trusting = (name) => withCertificate({ port }, join(folder, name), '');
-  const canRead = await holdOpen(t, trusting('old'));
-  const renewed = await createAuthority(join(folder, 'new'));
+test(
+  'SIGHUP without a file renews certificates, and keeps the old ones if the new are broken',
+  needsPrograms('/usr/bin/python3', 'certtool', 'nbdinfo'),
+  async (t) => {
+    const folder = folderWithDisks(t, ['a']);
+    const certificates = await (await createAuthority(join(folder, 'old'))).server(join(folder, 'tls'));
+    const gateway = await serve(t, [
+      join(folder, 'a.img'),
+      '--tls-certificates',
+      certificates,
+      '--listen',
+      '127.0.0.1:0',
+    ]);
+    const [, port] = /listening on 127\.0\.0\.1:(\d+)/.exec(gateway.log);
+    const trusting = (name) => withCertificate({ port }, join(folder, name), '');
+    const canRead = await holdOpen(t, trusting('old'));
+    const renewed = await createAuthority(join(folder, 'new'));
 
-  writeFileSync(join(certificates, 'server-cert.pem'), 'half written');
-  assert.match(await hangUp(gateway), /reload failed/);
-  assert.deepEqual([await isAdmitted(trusting('old')), await isAdmitted(trusting('new'))], [true, false]);
+    writeFileSync(join(certificates, 'server-cert.pem'), 'half written');
+    assert.match(await hangUp(gateway), /reload failed/);
+    assert.deepEqual([await isAdmitted(trusting('old')), await isAdmitted(trusting('new'))], [true, false]);
 
-  await renewed.server(certificates);
-  assert.equal(await hangUp(gateway), 'reloaded');
-  assert.deepEqual([await isAdmitted(trusting('old')), await isAdmitted(trusting('new'))], [false, true]);
-  assert.ok(await canRead());
-});
+    await renewed.server(certificates);
+    assert.equal(await hangUp(gateway), 'reloaded');
+    assert.deepEqual([await isAdmitted(trusting('old')), await isAdmitted(trusting('new'))], [false, true]);
+    assert.ok(await canRead());
+  },
+);

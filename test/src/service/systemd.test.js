@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { attempt, BLOCKGATE, eventually, ROOT } from '../../../scripts/lib/run.js';
 import { NbdClient } from '../../support/nbd-client.js';
-import { needs } from '../../support/needs.js';
+import { needs, needsPrograms } from '../../support/needs.js';
 import { defer } from '../../support/scratch.js';
 import { folderWithDisks, serveConfig } from '../../support/service.js';
 
@@ -41,27 +41,31 @@ test(
   },
 );
 
-test('the service manager hears of readiness, a failed reload and the stop', async (t) => {
-  const folder = folderWithDisks(t, ['a']);
-  const path = join(folder, 'notify');
-  const script = `
+test(
+  'the service manager hears of readiness, a failed reload and the stop',
+  needsPrograms('/usr/bin/python3'),
+  async (t) => {
+    const folder = folderWithDisks(t, ['a']);
+    const path = join(folder, 'notify');
+    const script = `
 import socket, sys
 manager = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
 manager.bind(sys.argv[1])
 while True: print(manager.recv(4096).decode(), flush=True)`;
-  const manager = spawn('/usr/bin/python3', ['-c', script, path]);
-  defer(t, () => manager.kill());
-  let heard = '';
-  manager.stdout.on('data', (chunk) => (heard += chunk));
-  await eventually('the socket', () => existsSync(path));
-  // These sockets were meant for another process.
-  const env = { NOTIFY_SOCKET: path, LISTEN_FDS: '1', LISTEN_PID: '1' };
-  const gateway = await serveConfig(t, folder, { exports: { a: 'a.img' } }, { env });
-  await gateway.reload('nonsense');
-  await gateway.stop();
-  await eventually('the last message', () => heard.includes('STOPPING=1'));
-  assert.match(heard, /^READY=1\nSTATUS=serving\nREADY=1\nSTATUS=reload failed.*\nSTOPPING=1\n/);
-});
+    const manager = spawn('/usr/bin/python3', ['-c', script, path]);
+    defer(t, () => manager.kill());
+    let heard = '';
+    manager.stdout.on('data', (chunk) => (heard += chunk));
+    await eventually('the socket', () => existsSync(path));
+    // These sockets were meant for another process.
+    const env = { NOTIFY_SOCKET: path, LISTEN_FDS: '1', LISTEN_PID: '1' };
+    const gateway = await serveConfig(t, folder, { exports: { a: 'a.img' } }, { env });
+    await gateway.reload('nonsense');
+    await gateway.stop();
+    await eventually('the last message', () => heard.includes('STOPPING=1'));
+    assert.match(heard, /^READY=1\nSTATUS=serving\nREADY=1\nSTATUS=reload failed.*\nSTOPPING=1\n/);
+  },
+);
 
 test('systemd finds no fault in the units', needsSystemd(), async () => {
   const units = ['service', 'socket'].map((type) => join(ROOT, `packaging/blockgate.${type}`));
