@@ -16,4 +16,11 @@ if (process.features.inspector && !wantsDebugger) {
 // CommonJS, because loading an ES module starts libuv's thread pool and so fixes its size. With the
 // default of four threads, one stalled disk or cluster would hold up every other volume.
 process.env.UV_THREADPOOL_SIZE ??= '256';
-import('../dist/src/cli/main.js');
+const start = () => import('../dist/src/cli/main.js');
+
+// This may start the process anew, so it comes before the rest is loaded.
+if (process.argv[2] === 'attach' || process.env.BLOCKGATE_IO_FLUSHER === '1') {
+  import('../dist/native/io-flusher.js').then(({ restartAsIoFlusher }) => restartAsIoFlusher()).then(start);
+} else {
+  start();
+}

@@ -3,6 +3,8 @@
 #   guest.sh COMMAND
 # The guest sees the host's files at the same paths, and its changes to them are thrown away. It has no
 # network but its own loopback, and a blank 8 GiB disk at /dev/vda. Output and status are the command's.
+# GUEST_FORWARDS='10.0.2.101:10809=40001 ...' leads each such address in the guest to that port on the host's
+# loopback, and nothing else anywhere. With GUEST_SYSTEMD=1, systemd is the first process, and starts no services.
 set -euo pipefail
 
 command=${1:?usage: guest.sh COMMAND}
@@ -56,6 +58,14 @@ mkdir -p "$store"
   fi
 ) 9>"$store/lock"
 
+network=(-nic none)
+if [[ -n ${GUEST_FORWARDS:-} ]]; then
+  network=(-nic 'user,model=virtio-net-pci,restrict=on,ipv6=off')
+  for forward in $GUEST_FORWARDS; do
+    network[1]+=",guestfwd=tcp:${forward%=*}-cmd:busybox nc 127.0.0.1 ${forward#*=}"
+  done
+fi
+
 job=$(mktemp -d -t blockgate-guest.XXXXXX)
 trap 'rm -rf "$job"' EXIT
 truncate --size 8G "$job/disk"
@@ -64,22 +74,36 @@ printf '%s\n' "$command" >"$job/command"
   printf 'export PATH=%q HOME=/root CI=%q\n' "$PATH" "${CI:-}"
   printf 'mkdir -p /lib/modules && mount --bind %q /lib/modules\n' "$store/kernel/lib/modules"
   printf 'cd %q\n' "$PWD"
+  [[ -z ${GUEST_FORWARDS:-} ]] || echo 'modprobe virtio_net && ip address add 10.0.2.15/24 dev eth0 && ip link set eth0 up'
   cat <<'TEXT'
 mount -t tmpfs none /dev/shm
 ln -s /proc/self/fd /dev/fd
 modprobe --all nbd loop fuse ext4 crc32c_generic dm-thin-pool dm-snapshot
-/lib/systemd/systemd-udevd --daemon
-bash /run/job/command </dev/null >/run/job/output 2>&1
-echo $? >/run/job/status
-echo o >/proc/sysrq-trigger
-sleep 60
+run_job() {
+  bash /run/job/command </dev/null >/run/job/output 2>&1
+  echo $? >/run/job/status
+  echo o >/proc/sysrq-trigger
+  sleep 60
+}
 TEXT
+  if [[ -z ${GUEST_SYSTEMD:-} ]]; then
+    echo '/lib/systemd/systemd-udevd --daemon; run_job'
+  else
+    cat <<'TEXT'
+# The host's files may describe a container, in which udev would not run, or disks that the guest lacks.
+rm -f /.dockerenv /etc/fstab
+mkdir -p /run/systemd/system
+for unit in systemd-tmpfiles-setup.service timers.target; do ln -s /dev/null "/run/systemd/system/$unit"; done
+run_job &
+exec /lib/systemd/systemd --unit=basic.target
+TEXT
+  fi
 } >"$job/main"
 
 # Emulated, since nested KVM is missing or hangs on many build hosts.
 # Fixed addresses (norandmaps) let QEMU reuse its translations, so programs start four times as fast.
 timeout "${GUEST_TIMEOUT_S:-800}" qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem \
-  -smp 2 -m 3G -no-reboot -nic none -display none \
+  -smp 2 -m 3G -no-reboot "${network[@]}" -display none \
   -kernel "$store"/kernel/boot/vmlinuz-* -initrd "$store/ramdisk.cpio" \
   -append 'console=ttyS0 quiet panic=-1 mitigations=off norandmaps' -serial "file:$job/console" \
   -virtfs local,mount_tag=host,path=/,readonly=on,security_model=none,multidevs=remap \

@@ -3,12 +3,41 @@ import { BlockgateError, Errno } from '../../native/errors.js';
 import { KIB } from '../../native/memory.js';
 import type { Channel } from '../io/channel.js';
 import type { ClientTerms } from './client-device.js';
+import { decodeIdentity, type ExportIdentity } from './identity-info.js';
 import { countedString, uint16, uint32, uint64 } from './option-codec.js';
 import { ExportFlag, HandshakeFlag, Info, Magic, Option, OptionReply } from './protocol.js';
 
 const MAX_REPLY_BYTES = 64 * KIB;
 const FIRST_ERROR = 0x80000000;
-const EXPORT_INFO_BYTES = 12;
+const EXPORT_INFO_BYTES = 10;
+const BLOCK_SIZE_INFO_BYTES = 12;
+
+/** All that a server says about an export. */
+export interface ExportOffer extends ClientTerms {
+  /** `ExportFlag` bits. */
+  flags: number;
+  identity?: ExportIdentity | undefined;
+  description?: string;
+  minBlockBytes?: number;
+  maxPayloadBytes?: number;
+}
+
+export interface ExportRequest {
+  name: string;
+  /** With `describe`, the connection is of no further use. */
+  purpose: 'describe' | 'use';
+  /** The `Info` types to ask for. To ask for BLOCK_SIZE is to promise to keep to it. */
+  infos: number[];
+  /** Puts a TLS transport into the channel. With it, nothing else is sent in the clear. */
+  startTls?: (() => Promise<void>) | undefined;
+}
+
+/** The server is there, and says no. */
+export class ServerRefusal extends BlockgateError {
+  constructor(reason: string) {
+    super(Errno.ECONNREFUSED, `the server refused: ${reason}`);
+  }
+}
 
 const notNbd = () => new BlockgateError(Errno.EPROTO, 'the server does not speak fixed newstyle NBD', 'Check the URI');
 
@@ -23,18 +52,34 @@ async function ask(channel: Channel, option: number, data: Buffer, onReply: (dat
     if (type === OptionReply.ACK) return;
     if (type >= FIRST_ERROR) {
       const reason = String(reply).replace(/\p{Cc}/gu, ' ') || `error ${type - FIRST_ERROR}`;
-      throw new BlockgateError(Errno.ECONNREFUSED, `the server refused: ${reason}`);
+      throw new ServerRefusal(reason);
     }
     onReply(reply);
   }
 }
 
-/** With `startTls`, which puts a TLS transport into the channel, nothing else is sent in the clear. */
-export async function requestExport(
-  channel: Channel,
-  name: string,
-  startTls?: () => Promise<void>,
-): Promise<ClientTerms> {
+function offerOf(infos: Map<number, Buffer>): ExportOffer {
+  const [basics, sizes, description, identity] = [Info.EXPORT, Info.BLOCK_SIZE, Info.DESCRIPTION, Info.IDENTITY].map(
+    (type) => infos.get(type),
+  );
+  if (basics?.length !== EXPORT_INFO_BYTES) throw notNbd();
+  const flags = basics.readUInt16BE(8);
+  return {
+    sizeBytes: Number(basics.readBigUInt64BE()),
+    readOnly: (flags & ExportFlag.READ_ONLY) !== 0,
+    replyFormat: 'simple',
+    flags,
+    identity: identity && decodeIdentity(identity),
+    ...(description?.length && { description: String(description) }),
+    ...(sizes?.length === BLOCK_SIZE_INFO_BYTES && {
+      minBlockBytes: sizes.readUInt32BE(0),
+      maxPayloadBytes: sizes.readUInt32BE(8),
+    }),
+  };
+}
+
+export async function requestExport(channel: Channel, request: ExportRequest): Promise<ExportOffer> {
+  const { name, purpose, infos, startTls } = request;
   const greeting = await channel.read(18);
   const isFixedNewstyle =
     greeting.readBigUInt64BE(8) === Magic.OPTION && greeting.readUInt16BE(16) & HandshakeFlag.FIXED_NEWSTYLE;
@@ -44,12 +89,13 @@ export async function requestExport(
     await ask(channel, Option.STARTTLS, Buffer.alloc(0), () => {});
     await startTls();
   }
-  let terms: ClientTerms | undefined;
-  await ask(channel, Option.GO, Buffer.concat([countedString(name), uint16(0)]), (info) => {
-    if (info.length !== EXPORT_INFO_BYTES || info.readUInt16BE() !== Info.EXPORT) return;
-    const readOnly = (info.readUInt16BE(10) & ExportFlag.READ_ONLY) !== 0;
-    terms = { sizeBytes: Number(info.readBigUInt64BE(2)), readOnly, replyFormat: 'simple' };
+  const answers = new Map<number, Buffer>();
+  const question = Buffer.concat([countedString(name), uint16(infos.length), ...infos.map(uint16)]);
+  await ask(channel, purpose === 'use' ? Option.GO : Option.INFO, question, (info) => {
+    const type = info.length < 2 ? -1 : info.readUInt16BE();
+    if (type === Info.EXPORT || infos.includes(type)) answers.set(type, info.subarray(2));
   });
-  if (terms === undefined) throw notNbd();
-  return terms;
+  // Other servers log an error about a client that just leaves.
+  if (purpose === 'describe') await ask(channel, Option.ABORT, Buffer.alloc(0), () => {}).catch(() => {});
+  return offerOf(answers);
 }

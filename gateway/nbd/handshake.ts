@@ -3,6 +3,7 @@
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { KIB, MIB, PAGE_BYTES } from '../../native/memory.js';
 import { printable } from '../printable.js';
+import { type ExportIdentity, encodeIdentity } from './identity-info.js';
 import { type ChangeHistory, matchContexts, prepareContexts } from './meta-contexts.js';
 import { countedString, decodeString, OptionData, OptionRefusal, uint16, uint32, uint64 } from './option-codec.js';
 import {
@@ -23,7 +24,7 @@ import type { MetaContext, Session } from './session.js';
 export interface OpenedExport extends ChangeHistory {
   readonly name: string;
   /** Tells a client that reconnects whether it may go on. */
-  readonly identity?: string;
+  readonly identity?: ExportIdentity;
   readonly sizeBytes: number;
   readonly readOnly: boolean;
   release(): void;
@@ -202,6 +203,8 @@ class Handshake<Export extends OpenedExport> {
       if (wanted.includes(Info.BLOCK_SIZE)) {
         await this.#reply(OptionReply.INFO, uint16(Info.BLOCK_SIZE), ...[1, PAGE_BYTES, MAX_PAYLOAD_BYTES].map(uint32));
       }
+      if (wanted.includes(Info.IDENTITY) && opened.identity !== undefined)
+        await this.#reply(OptionReply.INFO, uint16(Info.IDENTITY), encodeIdentity(opened.identity));
       await this.#reply(OptionReply.ACK);
     });
   }

@@ -43,7 +43,8 @@ export const OptionError = {
   EXTENDED_HEADERS_REQUIRED: 0x8000000a,
 } as const;
 
-export const Info = { EXPORT: 0, NAME: 1, BLOCK_SIZE: 3 } as const;
+/** IDENTITY is Blockgate's own. Servers ignore a request for a type that they do not know. */
+export const Info = { EXPORT: 0, NAME: 1, DESCRIPTION: 2, BLOCK_SIZE: 3, IDENTITY: 0x4247 } as const;
 
 export const ExportFlag = {
   HAS_FLAGS: 1 << 0,

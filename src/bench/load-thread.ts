@@ -5,7 +5,7 @@ import { TlsTransport } from '../../gateway/io/tls-transport.js';
 import { SocketTransport } from '../../gateway/io/transport.js';
 import { NbdClientDevice } from '../../gateway/nbd/client-device.js';
 import { RpcEndpoint } from '../../gateway/rpc/rpc.js';
-import type { OpenedConnection } from './connect.js';
+import type { OpenedConnection } from '../sources/remote/connect.js';
 import { Load, type Workload } from './load.js';
 
 const service = {

@@ -7,11 +7,11 @@ import type { Cleanup } from '../../gateway/cleanup.js';
 import { stopPromptly } from '../copy/stop-promptly.js';
 import { onPath } from '../host/paths.js';
 import { fetchLocalStatuses } from '../monitor/fetch-status.js';
-import { Gateway } from '../serve/gateway.js';
-import { EXPORT_DEFAULTS, type ExportConfig, GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
+import type { ExportConfig } from '../serve/gateway-config.js';
 import { formatAddress } from '../serve/listen.js';
+import { startPrivateGateway } from '../serve/private-gateway.js';
+import { type NbdTarget, parseNbdUri } from '../sources/remote/nbd-uri.js';
 import { formatSource } from '../sources/source.js';
-import { type NbdTarget, parseNbdUri } from './nbd-uri.js';
 
 export interface BenchTarget {
   /** What messages call it. */
@@ -45,15 +45,13 @@ export async function serveTarget(
     mkdtemp(join(tmpdir(), 'blockgate-bench-')),
   );
   cleanup.add(() => onPath(folder, `remove ${folder}`, () => rm(folder, { recursive: true, force: true })));
-  const address = { path: join(folder, 'nbd.sock') };
-  const exports = [{ ...EXPORT_DEFAULTS, ...served, name: '' }];
-  const gateway = await Gateway.start({ ...GATEWAY_DEFAULTS, cacheSizeBytes, listeners: [address], exports });
+  const { gateway, nbd } = await startPrivateGateway(served, cacheSizeBytes, join(folder, 'nbd.sock'));
   const label = formatSource(served.source);
   cleanup.add(() => stopPromptly(label, gateway.stop()));
   const counter = (index: number) => gateway.volumes.open[0]?.cacheCounters[index] ?? 0;
   return {
     label,
-    nbd: { address, exportName: '' },
+    nbd,
     unwrittenBytes: () => counter(CacheCounter.DIRTY_BYTES),
     cacheLookups: async () => ({ hits: counter(CacheCounter.HITS), misses: counter(CacheCounter.MISSES) }),
   };

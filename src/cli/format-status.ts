@@ -1,4 +1,5 @@
 import { printable } from '../../gateway/printable.js';
+import type { DeviceStatus } from '../attach/device-status.js';
 import type { GatewayStatus } from '../monitor/monitor.js';
 import type { ClientReport, ExportReport } from '../monitor/report.js';
 import { formatTable, sizeColumn } from './output.js';
@@ -45,4 +46,18 @@ export function formatStatus({ pid, listeners, health, pools, exports, clients }
   ];
   const tables = [exports.length > 0 && formatExports(exports), clients.length > 0 && formatClients(clients)];
   return [heading.map(printable).join('\n'), ...tables.filter(Boolean)].join('\n\n');
+}
+
+export function formatDevices(devices: DeviceStatus[]): string {
+  const table = formatTable(devices, [
+    { title: 'device', cell: ({ device }) => device },
+    { title: 'state', cell: ({ state, readOnly }) => `${state}${readOnly ? ', ro' : ''}` },
+    sizeColumn('size', ({ sizeBytes }) => sizeBytes),
+    { title: 'pid', cell: ({ pid }) => pid, alignRight: true },
+    { title: 'reconnections', cell: ({ reconnections }) => reconnections, alignRight: true },
+    { title: 'since', cell: ({ since }) => since?.replace(/\.\d+/, '') },
+    { title: 'server', cell: ({ server, targets }) => server ?? (targets.join(' ') || undefined) },
+  ]);
+  const problems = devices.flatMap(({ device, problems }) => problems.map((each) => `  ${device} cannot use ${each}`));
+  return [table, ...problems.map(printable)].join('\n');
 }

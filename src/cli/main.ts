@@ -19,6 +19,8 @@ const program = new Command('blockgate')
 /** The files that register each command, in the order of the help. */
 const COMMAND_FILES: Record<string, string[]> = {
   serve: ['serve'],
+  attach: ['attach'],
+  detach: ['detach'],
   mount: ['mount'],
   browse: ['browse'],
   locate: ['locate'],

@@ -57,6 +57,12 @@ function examineFuseNative(): string {
   }
 }
 
+/** It only looks, since to ask the driver would load it. */
+function examineNbdDriver(): string {
+  if (existsSync('/sys/module/nbd')) return "the kernel's driver is loaded";
+  throw lacking("the kernel's driver is not loaded; needed for `blockgate attach`", 'Run `modprobe nbd`');
+}
+
 function hasActiveLogicalVolumes(): boolean {
   const uuidFiles = existsSync('/sys/block')
     ? readdirSync('/sys/block').map((disk) => `/sys/block/${disk}/dm/uuid`)
@@ -93,11 +99,6 @@ function checkZfs(): Check {
 
 export async function checkHost(): Promise<Check[]> {
   const mountHelper = { status: 'warn', purpose: 'mounting without root', debianPackage: 'fuse3' } as const;
-  const kernelClient = {
-    status: 'info',
-    purpose: 'attaching exports on this host',
-    debianPackage: 'nbd-client',
-  } as const;
   // Side by side, so that the waits for stalled disks do not add up.
   return Promise.all([
     attempt('Node.js', 'error', examineNode),
@@ -109,7 +110,7 @@ export async function checkHost(): Promise<Check[]> {
     attempt('FUSE', 'warn', examineFuseDevice),
     isRoot() ? passed('FUSE helper', 'root needs none') : checkPrograms('FUSE helper', ['fusermount3'], mountHelper),
     attempt('fuse-native', 'info', examineFuseNative),
-    checkPrograms('NBD client', ['nbd-client'], kernelClient),
+    attempt('NBD client', 'info', examineNbdDriver),
     ...checkLvm(),
     checkZfs(),
   ]);

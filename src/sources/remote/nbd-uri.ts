@@ -1,5 +1,6 @@
-import { DEFAULT_PORT } from '../../gateway/nbd/protocol.js';
-import { BlockgateError, Errno } from '../../native/errors.js';
+import { isIPv6 } from 'node:net';
+import { DEFAULT_PORT } from '../../../gateway/nbd/protocol.js';
+import { BlockgateError, Errno } from '../../../native/errors.js';
 
 export interface NbdTarget {
   address: { host: string; port: number } | { path: string };
@@ -44,4 +45,10 @@ export function parseNbdUri(text: string): NbdTarget {
     exportName: decode(name),
     tls: secure ? tls : undefined,
   };
+}
+
+/** What messages call the target's server. */
+export function serverOf({ address }: NbdTarget): string {
+  if ('path' in address) return address.path;
+  return `${isIPv6(address.host) ? `[${address.host}]` : address.host}:${address.port}`;
 }
