@@ -4,6 +4,7 @@ import { alignDown, alignUp, PAGE_BYTES } from '../native/memory.js';
 import { CacheReader } from './cache-reader.js';
 import { addTo, type Backing, CACHE_COUNTER_COUNT, CacheCounter, type Completion, Countdown } from './contracts.js';
 import { Loader } from './fill.js';
+import type { Journal } from './journal.js';
 import { ObjectIndex } from './object-index.js';
 import { PageState } from './page-pool.js';
 import type { CacheStore } from './store.js';
@@ -12,6 +13,8 @@ import { WriteBack } from './write-back.js';
 
 export interface VolumeCacheOptions {
   writeBack: boolean;
+  /** Gets a copy of what is written back later, before that is answered. */
+  journal?: Journal | undefined;
   /** Indexed by `CacheCounter`. */
   counters?: Float64Array | undefined;
   onWriteBackFailure?(errno: number): void;
@@ -42,7 +45,7 @@ export class VolumeCache {
     this.#loader = new Loader(this.#index, backing);
     this.reader = new CacheReader(this.#loader);
     if (!options.writeBack) return;
-    this.#writeBack = new WriteBack(this.#loader, (errno) => {
+    this.#writeBack = new WriteBack(this.#loader, options.journal, (errno) => {
       if (errno !== 0) options.onWriteBackFailure?.(errno);
       this.#admitThrottled();
     });
@@ -79,6 +82,10 @@ export class VolumeCache {
       done.complete(this.#abandonedErrno);
       return;
     }
+    if (!this.#writeBack?.makeRoomFor(offset, length)) {
+      this.#writeAround(offset, length, address, done);
+      return;
+    }
     const end = offset + length;
     const wholeStart = Math.min(alignUp(offset, PAGE_BYTES), end);
     const wholeEnd = Math.max(alignDown(end, PAGE_BYTES), wholeStart);
@@ -95,14 +102,21 @@ export class VolumeCache {
     this.#writeBack?.pump();
   }
 
+  /** What the journal has no room for is answered only once the backing has it. */
+  #writeAround(offset: number, length: number, address: Address, done: Completion): void {
+    this.bypass(offset, length, (written) => this.#backing.write(offset, length, address, written), done);
+  }
+
   /** Writes part of one page, after fetching the rest of it if need be. */
   #absorbPart(offset: number, length: number, address: Address, done: Completion): void {
     const object = this.#index.find(offset);
     if (this.#abandonedErrno !== 0) {
       done.complete(this.#abandonedErrno);
+    } else if (!this.#writeBack?.makeRoomFor(offset, length)) {
+      this.#writeAround(offset, length, address, done);
     } else if (object !== undefined && object.stateAt(this.#index.firstSlot(object, offset)) >= PageState.CLEAN) {
       storeBytes(this.#index, object, offset, offset + length, address, PageState.DIRTY);
-      this.#writeBack?.noteDirty(object);
+      this.#writeBack.noteDirty(object, offset, offset + length);
       done.complete(0);
     } else {
       const complete = (errno: number) =>
@@ -118,7 +132,7 @@ export class VolumeCache {
       const object = index.ensure(at);
       const pieceEnd = Math.min(end, object.offset + index.objectBytes);
       storeBytes(index, object, at, pieceEnd, address + (at - offset), state);
-      if (state === PageState.DIRTY) this.#writeBack?.noteDirty(object);
+      if (state === PageState.DIRTY) this.#writeBack?.noteDirty(object, at, pieceEnd);
       at = pieceEnd;
     }
   }

@@ -1,7 +1,8 @@
-import { MIB, PAGE_BYTES } from '../native/memory.js';
+import { alignDown, MIB, PAGE_BYTES } from '../native/memory.js';
 import type { CachedObject } from './cached-object.js';
 import { CacheCounter, type Completion, Countdown } from './contracts.js';
 import type { Loader } from './fill.js';
+import type { Journal } from './journal.js';
 import type { CacheStore } from './store.js';
 import { countDirtyRuns, takeDirtyRuns, type WriteRun } from './write-batch.js';
 
@@ -35,7 +36,7 @@ export class WriteBack {
   /** While above zero, clean pages may be out of date and are not written again. */
   bridgeBans = 0;
   readonly #store: CacheStore;
-  readonly #limitBytes: number;
+  readonly #ownLimitBytes: number;
   readonly #jobs = new Map<CachedObject, Job>();
   /** Dirty jobs without a batch under way: those that somebody waits for, and the rest, oldest first. */
   readonly #urgent = new Set<Job>();
@@ -50,10 +51,15 @@ export class WriteBack {
 
   constructor(
     private readonly loader: Loader,
+    private readonly journal: Journal | undefined,
     private readonly onProgress: (errno: number) => void,
   ) {
     this.#store = loader.index.store;
-    this.#limitBytes = Math.min(this.#store.budget.limitBytes / 2, MAX_VOLUME_DIRTY_BYTES);
+    this.#ownLimitBytes = Math.min(this.#store.budget.limitBytes / 2, MAX_VOLUME_DIRTY_BYTES);
+  }
+
+  get #limitBytes(): number {
+    return Math.min(this.#ownLimitBytes, this.journal?.limitBytes ?? Infinity);
   }
 
   get #dirtyBytes(): number {
@@ -66,7 +72,16 @@ export class WriteBack {
     return this.#dirtyBytes > 0 && (this.#dirtyBytes >= this.#limitBytes || budget.dirtyBytes >= budget.limitBytes / 2);
   }
 
-  noteDirty(object: CachedObject): void {
+  /** Whether the journal, if there is one, can take the pages that a write touches. */
+  makeRoomFor(offset: number, length: number): boolean {
+    return this.journal?.makeRoom(Math.ceil(((offset % PAGE_BYTES) + length) / PAGE_BYTES)) ?? true;
+  }
+
+  /** Call after `makeRoomFor` and the change to a range of `object`, and before that is answered. */
+  noteDirty(object: CachedObject, offset: number, end: number): void {
+    for (let at = alignDown(offset, PAGE_BYTES); at < end; at += PAGE_BYTES) {
+      this.journal?.keep(at, this.#store.pool.addressOf(object.pageAt((at - object.offset) / PAGE_BYTES)));
+    }
     let job = this.#jobs.get(object);
     if (job === undefined) {
       job = { object, isDirty: false, dirtySinceMs: 0, batchWaiters: undefined, nextBatchWaiters: [] };
@@ -185,7 +200,7 @@ export class WriteBack {
   #write(run: WriteRun, done: Completion): void {
     this.#writingRuns++;
     this.#writingBytes += run.length;
-    run.write(this.loader.backing, {
+    run.write(this.loader.backing, this.journal, {
       complete: (errno) => {
         this.#writingRuns--;
         this.#writingBytes -= run.length;

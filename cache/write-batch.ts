@@ -2,6 +2,7 @@ import { IoVector } from '../native/io-vector.js';
 import { isAllZero, PAGE_BYTES } from '../native/memory.js';
 import type { CachedObject } from './cached-object.js';
 import type { Backing, Completion } from './contracts.js';
+import type { Journal } from './journal.js';
 import { NO_PAGE, type Page, PageState } from './page-pool.js';
 import type { CacheStore } from './store.js';
 
@@ -26,7 +27,7 @@ export class WriteRun {
     return this.#pages.length * PAGE_BYTES;
   }
 
-  write(backing: Backing, done: Completion): void {
+  write(backing: Backing, journal: Journal | undefined, done: Completion): void {
     const offset = this.object.offset + this.firstSlot * PAGE_BYTES;
     const vector = IoVector.take();
     for (const page of this.#pages) {
@@ -36,7 +37,7 @@ export class WriteRun {
     }
     const complete = (errno: number) => {
       vector.release();
-      this.finish(errno);
+      this.finish(errno, journal);
       done.complete(errno);
     };
     if (vector.count === 0) complete(0);
@@ -44,12 +45,13 @@ export class WriteRun {
   }
 
   /** Pages that failed are dirty again. Those that a newer write has replaced are no longer the object's. */
-  finish(errno: number): void {
+  finish(errno: number, journal?: Journal): void {
     const { object, store } = this;
     this.#pages.forEach((page, at) => {
       const slot = this.firstSlot + at;
       if (object.holds(slot, page) && object.stateAt(slot) === PageState.WRITING) {
         object.setState(slot, errno === 0 ? PageState.CLEAN : PageState.DIRTY);
+        if (errno === 0) journal?.release(object.offset + slot * PAGE_BYTES);
       }
       store.pool.drop(page);
     });

@@ -42,5 +42,12 @@ export const librados = lazyLibrary('librados.so.2', CEPH_LIBRARY_REMEDY, (bind)
   breakLock: bind<[Address, object: string, lock: string, client: string, cookie: string]>(
     'int rados_break_lock(uintptr_t, str, str, str, str)',
   ),
+  /** Both callbacks get `argument` first. Notices are not acknowledged, so their senders wait until the watch ends. */
+  watch: bind<[Address, object: string, watch: Out<number>, onNotice: Address, onError: Address, argument: Address]>(
+    'int rados_watch2(uintptr_t, str, _Out_ uint64_t *, uintptr_t, uintptr_t, uintptr_t)',
+  ),
+  checkWatch: bind<[Address, watch: number]>('int rados_watch_check(uintptr_t, uint64_t)'),
+  unwatch: bind<[Address, watch: number]>('int rados_unwatch2(uintptr_t, uint64_t)'),
+  awaitWatchCallbacks: bind<[client: Address]>('int rados_watch_flush(uintptr_t)'),
   setNamespace: bind<[Address, string], void>('void rados_ioctx_set_namespace(uintptr_t, str)'),
 }));

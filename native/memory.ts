@@ -21,6 +21,7 @@ const MAP_PRIVATE_ANONYMOUS_NORESERVE = 0x4022;
 const MADV_DONTNEED = 4;
 const MADV_HUGEPAGE = 14;
 const MADV_NOHUGEPAGE = 15;
+const MADV_POPULATE_WRITE = 23;
 
 const HUGE_PAGE_BYTES = 2 * MIB;
 
@@ -82,6 +83,12 @@ export function returnMemory(address: Address, length: number): void {
   const start = alignUp(address, SYSTEM_PAGE_BYTES);
   const end = alignDown(address + length, SYSTEM_PAGE_BYTES);
   if (end > start) libc.madvise(start, end - start, MADV_DONTNEED);
+}
+
+/** Maps a range's pages in one go, which is cheaper than a fault for each. Before Linux 5.14 it does nothing. */
+export function populate(address: Address, length: number): void {
+  const start = alignDown(address, SYSTEM_PAGE_BYTES);
+  libc.madvise(start, address + length - start, MADV_POPULATE_WRITE);
 }
 
 export function isAllZero(address: Address, length: number): boolean {

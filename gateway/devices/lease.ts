@@ -102,6 +102,11 @@ export class Lease {
     else this.#wait({ need: 'change allowed', resume });
   }
 
+  /** `whenChangeAllowed` as a promise. */
+  changeAllowed(action: string): Promise<void> {
+    return this.#awaited(action, (resume) => this.whenChangeAllowed(resume));
+  }
+
   #wait(waiter: Waiter): void {
     if (this.#hasEnded) {
       waiter.resume(Errno.EIO);

@@ -44,7 +44,7 @@ export class HostedVolume {
 
   static async open(spec: VolumeSpec, thread: ThreadCache, listener: LossListener) {
     const { cacheMode: mode, cacheCounters: counters } = spec;
-    const cache = mode === 'off' ? undefined : { thread, mode, counters };
+    const cache = mode === 'off' ? undefined : { thread, mode };
     const onLost = (error: BlockgateError, wasFenced = false) =>
       listener(error, wasFenced && counters[CacheCounter.UNREPORTED_LOST_BYTES] === 0);
     let epoch = '';
@@ -52,7 +52,7 @@ export class HostedVolume {
       epoch = reported;
     };
     return Cleanup.onFailure(async (cleanup) => {
-      const source = await openDevice(spec.device, { cache, onLost, onEpoch, waitsForStorage: true });
+      const source = await openDevice(spec.device, { cache, counters, onLost, onEpoch, waitsForStorage: true });
       cleanup.add(() => source.close());
       if (!spec.hasOverlay) return new HostedVolume(source, epoch, cleanup);
       const overlay = await OverlayDevice.over(source);

@@ -44,7 +44,7 @@ describe('locks and fencing', { ...needsCeph(), concurrency: 2 }, () => {
   });
 
   for (const mode of ['off', 'writethrough', 'writeback']) {
-    test(`${mode}: SIGKILL under load loses nothing that was promised`, async (t) => {
+    test(`${mode}: SIGKILL under load loses no answered write`, async (t) => {
       assert.equal((await killUnderLoad(t, mode, 3)).recoveryMs.length, 3);
     });
   }

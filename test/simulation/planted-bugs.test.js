@@ -98,6 +98,41 @@ const FAILOVER_BUGS = {
   ],
 };
 
+const [HEIR, MARKED] = ['gateway/backends/rbd/heir.js', 'gateway/backends/rbd/marked-device.js'];
+const LATE_REPLAY = /nothing is replayed once another client has held/;
+const WRONG_REPLAY = /a replay writes only the latest answered data|answered writes are in place/;
+const SILENT_LOSS = /answered writes are in place|a loss changes the epoch/;
+
+const REPLAY_BUGS = {
+  'the journal keeps what was saved': ['cache/write-batch.js', 'journal?.release(', 'void (', WRONG_REPLAY],
+  'a damaged journal is replayed': ['cache/journal-format.js', '|| !isIntact', '', WRONG_REPLAY],
+  'a write does not wait for the mark': [
+    MARKED,
+    "this.#state = 'marking'",
+    "this.#state = 'marked'; for (const resume of this.#waitingWrites.splice(0)) resume(0)",
+    SILENT_LOSS,
+  ],
+  "any broken lock counts as the dead gateway's": [
+    HEIR,
+    '(await access.readTenure()) !== unsaved.tenure',
+    'false',
+    LATE_REPLAY,
+  ],
+  'nobody watches the lock while it is free': [HEIR, 'isCurrent && wasAlone', 'isCurrent', LATE_REPLAY],
+  'an heir leaves the old tenure in the mark': [
+    HEIR,
+    'claim.journal, tenure }',
+    'claim.journal, tenure: claim.tenure }',
+    /answered writes are in place|the epoch stays/,
+  ],
+  'the duty to report a loss is not stored': [
+    'gateway/backends/rbd/write-mark.js',
+    'this.store(mark)',
+    'this.store({ ...mark, owesReport: false })',
+    /no flush succeeds over a lost write/,
+  ],
+};
+
 async function runPlanted(t, [file, right, wrong], script, args) {
   const copy = scratchFolder(t);
   const parts = [
@@ -121,6 +156,7 @@ async function runPlanted(t, [file, right, wrong], script, args) {
 for (const [bugs, script, args, replay] of [
   [BUGS, 'run-episodes.js', [0, 60, 1000], /simulate\(\d+, /],
   [FAILOVER_BUGS, 'failover/run-episodes.js', [0, 60], /simulateFailover\(\d+, /],
+  [REPLAY_BUGS, 'failover/run-episodes.js', [0, 60, 'kills'], /simulateFailover\(\d+, /],
 ]) {
   for (const [name, bug] of Object.entries(bugs)) {
     test(`the simulation notices if ${name}`, async (t) => {

@@ -68,19 +68,19 @@ export class Site {
     const { doors, content } = await trial.until(`${gateway.label} to serve`, () => this.#enter(gateway), 1000);
     const lostBlocks = ledger.settle(content, previous?.ledger === ledger ? previous.answered : undefined);
     trial.note(`${gateway.label} serves ${ledger.label}; ${lostBlocks} unflushed blocks were lost`);
-    if (gateway === this.gateway) await this.#judgeFirstFlush(doors[0], lostBlocks);
+    await this.#judgeFirstFlush(doors[0], lostBlocks);
     this.gateway = gateway;
     this.writer = new Writer(trial, { label: gateway.label, ledger, doors, cacheMode, random }).start();
     await this.writer.progress();
   }
 
-  /** A gateway that has dropped writes and lives on must own up to it, by one flush that fails. */
+  /** Whichever gateway serves after writes were lost must tell of it, by one flush that fails. */
   async #judgeFirstFlush(door, lostBlocks) {
     const hasFailed = await this.world.trial.inTime('the first flush', door.flush()).then(
       () => false,
       () => true,
     );
-    assert.ok(hasFailed || lostBlocks === 0 || this.writer.hasFailedFlush, 'no flush told of the lost writes');
+    assert.ok(hasFailed || lostBlocks === 0, 'no flush told of the lost writes');
     assert.ok(!hasFailed || this.cacheMode === 'writeback', 'a flush failed, with nothing to lose');
   }
 

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { VolumeCacheOptions } from '../../../cache/volume-cache.js';
 import { BlockgateError, describeErrno, Errno, errnoOf } from '../../../native/errors.js';
 import { RbdFeature } from '../../../native/librbd.js';
 import { PAGE_BYTES } from '../../../native/memory.js';
@@ -10,12 +11,14 @@ import { Lease, type LeaseClock, type LeaseTerms } from '../../devices/lease.js'
 import { LeasedDevice } from '../../devices/leased-device.js';
 import type { OpenContext } from '../../devices/open-context.js';
 import { OrderedWrites } from '../../devices/ordered-writes.js';
+import type { ThreadCache } from '../../devices/thread-cache.js';
 import { completed, flushDevice } from '../../io/device-io.js';
 import { reactor } from '../../io/reactor.js';
 import { log } from '../../log.js';
 import { CephClient, type CephOptions } from './ceph-client.js';
 import { type Fencing, LEASE_MS, pinLock } from './exclusive-lock.js';
-import { fencedFrom, HeaderLock } from './header-lock.js';
+import { fencedFrom, type HeaderLock } from './header-lock.js';
+import { Inheritance, noteMarkAsReader } from './inheritance.js';
 import { habitsOf, refuseWriteLog, UncachedReads } from './librbd-caches.js';
 import { Lineage } from './lineage.js';
 import { type OpenMode, openImage, type RbdTarget } from './open-image.js';
@@ -69,17 +72,16 @@ async function openForReading(client: CephClient, spec: RbdSpec) {
   return openExamined(client, { ...spec, ids: watched?.image.ids ?? spec.ids }, 'unwatched');
 }
 
-async function pin(image: RbdImage, fencing: Fencing): Promise<Omit<LeaseTerms, 'clock'>> {
-  const lock = new HeaderLock(image);
+async function pin(lock: HeaderLock, fencing: Fencing): Promise<Omit<LeaseTerms, 'clock'>> {
   await pinLock(lock, fencing);
   return { termMs: LEASE_MS, confirm: () => lock.confirm() };
 }
 
-/** With `fencing`, it takes the lock. */
-async function leaseOn(image: RbdImage, fencing: Fencing | undefined): Promise<Lease> {
+/** It takes `lock`, if that is given. */
+async function leaseOn(image: RbdImage, lock: HeaderLock | undefined, fencing: Fencing): Promise<Lease> {
   const lineage = await Lineage.of(image);
   const confirmDataPool = await followDataPool(image);
-  const claim = await (fencing === undefined ? Presence.of(image) : pin(image, fencing));
+  const claim = await (lock === undefined ? Presence.of(image) : pin(lock, fencing));
   const confirm = async () =>
     (await Promise.all([claim.confirm(), lineage.confirm(), confirmDataPool()])).find(Boolean);
   return new Lease({ termMs: claim.termMs, confirm, clock });
@@ -101,15 +103,18 @@ function whyNotCached(spec: RbdSpec, readOnly: boolean, isPinned: boolean): stri
     : 'it lacks the exclusive-lock feature, so nothing keeps a second writer out. See `rbd feature enable`';
 }
 
-function addCache(device: LeasedDevice, image: RbdImage, context: NonNullable<OpenContext['cache']>, cleanup: Cleanup) {
-  const writeBack = context.mode === 'writeback' && !device.readOnly;
-  const cached = new CachedDevice(device, context.thread.store, {
+type CacheParts = Pick<VolumeCacheOptions, 'journal' | 'counters'> & { thread: ThreadCache };
+
+/** With a journal, it writes back. */
+function addCache(device: LeasedDevice, image: RbdImage, { thread, ...options }: CacheParts, cleanup: Cleanup) {
+  const writeBack = options.journal !== undefined;
+  const cached = new CachedDevice(device, thread.store, {
+    ...options,
     writeBack,
-    counters: context.counters,
     onWriteBackFailure: (errno) => log.error(`cannot write back to ${image.label}: ${describeErrno(errno)}`),
   });
-  context.thread.add(cached.cache);
-  cleanup.add(() => context.thread.remove(cached.cache));
+  thread.add(cached.cache);
+  cleanup.add(() => thread.remove(cached.cache));
   if (writeBack) {
     const drain = () => completed('write back', (done) => cached.cache.drain(done)).then(() => flushDevice(device));
     cleanup.add(drainBeforeSnapshots(image, drain));
@@ -135,7 +140,11 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   if (isHead) refuseWriteLog(image, habits, features, readOnly);
   if (!readOnly) await refuseNonPrimary(image);
   if (!readOnly && !isPinned) refuseStandby(image, fencing);
-  const lease = await leaseOn(image, isPinned ? fencing : undefined);
+  if (readOnly && isHead) await noteMarkAsReader(image, context);
+  const inheritance = readOnly ? undefined : new Inheritance(image, context, cleanup);
+  const lease = await leaseOn(image, isPinned ? inheritance?.lock : undefined, fencing);
+  await inheritance?.takeOffice(lease);
+  const journal = isPinned && context.cache?.mode === 'writeback' ? await inheritance?.startJournal() : undefined;
   const header = new HeaderWatch(image);
   cleanup.add(() => header.stop());
   const seenChanges = header.changeCount;
@@ -163,7 +172,9 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
 
   const obstacle = whyNotCached(spec, readOnly, isPinned);
   if (context.cache && obstacle) log.warn(`the cache is off for ${image.label}: ${obstacle}`);
-  const cached = context.cache && !obstacle ? addCache(leased, image, context.cache, cleanup) : undefined;
+  const thread = obstacle ? undefined : context.cache?.thread;
+  const counters = inheritance?.counters ?? context.counters;
+  const cached = thread && addCache(leased, image, { thread, journal, counters }, cleanup);
   const gate = new RbdGate({
     lease,
     isPinned,
@@ -184,12 +195,16 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   });
   const heartbeat = setInterval(() => lease.renew(), HEARTBEAT_MS).unref();
   cleanup.add(() => clearInterval(heartbeat));
-  image.isPatient = context.waitsForStorage === true;
   const gated = new GatedDevice(cached ?? (emptiesCache ? new UncachedReads(leased, image) : leased), gate);
-  return readOnly ? gated : new OrderedWrites(gated, PAGE_BYTES);
+  const settled = await inheritance?.settle(gated).catch(async (error) => {
+    await gated.close().catch(() => {});
+    throw error;
+  });
+  image.isPatient = context.waitsForStorage === true;
+  return settled === undefined ? gated : new OrderedWrites(settled, PAGE_BYTES);
 }
 
-/** Opens an image or snapshot. From the top: ordered writes, the gate, the cache where it is coherent, the lease, librbd. */
+/** Opens an image or snapshot. From the top: ordered writes, the mark, the gate, the cache where it is coherent, the lease, librbd. */
 export async function openRbd(spec: RbdSpec, context: OpenContext): Promise<BlockDevice> {
   const isReader = spec.readOnly || spec.snapshot !== undefined;
   const client = await (isReader ? CephClient.share(spec.ceph) : CephClient.connect(spec.ceph));

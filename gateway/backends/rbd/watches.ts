@@ -18,13 +18,13 @@ const COUNTERS_BYTES = 64;
 const ANSWERED = 8;
 const QUIESCE_POLL_MS = 50;
 
-function takeCounters(): Block {
+export function takeCounters(): Block {
   const block = Block.take(COUNTERS_BYTES);
   block.bytes.fill(0, 0, COUNTERS_BYTES);
   return block;
 }
 
-const countersAt = (address: Address) => new Int32Array(viewOf(address, COUNTERS_BYTES).buffer);
+export const countersAt = (address: Address) => new Int32Array(viewOf(address, COUNTERS_BYTES).buffer);
 
 export class HeaderWatch {
   readonly #block = takeCounters();

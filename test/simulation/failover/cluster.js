@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { NO_MARK } from '#dist/gateway/backends/rbd/write-mark.js';
 import { BaseDevice } from '#dist/gateway/devices/base.js';
 import { bytesAt } from '../memory.js';
 
@@ -15,6 +16,9 @@ export class SimulatedCluster {
   bytes = Buffer.alloc(PAGE_COUNT * PAGE);
   latencyMs = 5;
   holder;
+  mark = NO_MARK;
+  /** Called once, in the instant for which the lock is free after it is next broken. */
+  onBreak;
   /** The clients that have had the lock, in order. */
   tenures = [];
   #lastId = 0;
@@ -26,9 +30,18 @@ export class SimulatedCluster {
   connect(process, host) {
     return new SimulatedCephClient(this, process, host, ++this.#lastId);
   }
+
+  /** A client that is no gateway breaks the lock, if need be, and writes. It gives the lock up, unless it `dies`. */
+  admitStranger(page, stamp, { dies }) {
+    const stranger = Object.assign(this.connect({}, {}), { isClosed: true, bytesAtStart: Buffer.from(this.bytes) });
+    if (this.holder !== undefined) this.holder.blocklistedUntilMs = Infinity;
+    this.tenures.push(stranger);
+    this.bytes.writeUInt32LE(stamp, page * PAGE);
+    this.holder = dies ? stranger : undefined;
+  }
 }
 
-/** One client's view of the image: its data as a device, and its lock as a `LockAccess`. */
+/** One client's view of the image: its data as a device, its lock as a `LockAccess`, and its mark as a `HeirAccess`. */
 class SimulatedCephClient extends BaseDevice {
   sizeBytes = PAGE_COUNT * PAGE;
   readOnly = false;
@@ -80,12 +93,16 @@ class SimulatedCephClient extends BaseDevice {
   }
 
   #change(offset, bytes, done) {
+    this.#alter(() => bytes.copy(this.cluster.bytes, offset), done);
+  }
+
+  #alter(carryOut, done) {
     this.unsentChanges++;
     const land = () => {
       this.unsentChanges--;
       if (this.#isBlocklisted) return ESHUTDOWN;
       assert.ok(this.cluster.holder === this, 'no change lands once the lock is gone');
-      bytes.copy(this.cluster.bytes, offset);
+      carryOut();
       return 0;
     };
     this.#send(land, (errno) => done.complete(errno));
@@ -152,12 +169,33 @@ class SimulatedCephClient extends BaseDevice {
       cluster.holder = to;
       if (to !== undefined) cluster.tenures.push(to);
       if (to !== undefined) to.bytesAtStart = Buffer.from(cluster.bytes);
+      if (to === undefined && from !== this) {
+        cluster.onBreak?.();
+        cluster.onBreak = undefined;
+      }
       return true;
     });
   }
 
   breakLock = (owner) => this.#passLock(owner, undefined);
   acquire = () => this.#passLock(undefined, this);
+
+  readMark = () => this.#ask(() => this.cluster.mark);
+  readTenure = () => this.#ask(() => this.cluster.holder?.client);
+  claimJournal = (id) => this.host.journals.claim(id);
+
+  storeMark(mark) {
+    return new Promise((resolve, reject) => {
+      const complete = (errno) => (errno === 0 ? resolve() : reject(Object.assign(new Error('fenced'), { errno })));
+      this.#alter(() => Object.assign(this.cluster, { mark }), { complete });
+    });
+  }
+
+  async watchLock() {
+    const countLocks = () => this.#ask(() => this.cluster.tenures.length);
+    const before = await countLocks();
+    return { end: async () => (await countLocks().catch(() => undefined)) === before + 1 };
+  }
 
   async close() {
     await this.#passLock(this, undefined).catch(() => {});

@@ -1,10 +1,12 @@
-/** Gateways that share one image, through pauses, clock jumps, kills, restarts and takeovers, in simulated time. */
+/** Gateways that share one image, through pauses, clock jumps, kills, replays, restarts and takeovers, in simulated time. */
 import assert from 'node:assert/strict';
 import { Budget, createSharedBudget } from '#dist/cache/budget.js';
 import { CacheStore } from '#dist/cache/store.js';
 import { Random } from '../../support/random.js';
-import { PAGE, SimulatedCluster } from './cluster.js';
+import { PAGE, PAGE_COUNT, SimulatedCluster } from './cluster.js';
 import { SimulatedGateway } from './gateway.js';
+import { Handovers } from './handovers.js';
+import { SimulatedJournals } from './journals.js';
 import { Timeline } from './timeline.js';
 
 const HOUR_MS = 3_600_000;
@@ -16,10 +18,11 @@ class World {
   constructor(seed, cacheMode) {
     const random = new Random(seed);
     Object.assign(this, { random, cacheMode, cluster: new SimulatedCluster(this.timeline, random) });
+    this.handovers = new Handovers(cacheMode);
     this.requestGapMs = random.pick([40, 200]);
     this.hosts = Array.from({ length: 2 + random.below(2) }, () => {
       const budget = new Budget(createSharedBudget(200 * PAGE, 1), 0);
-      const host = { store: new CacheStore(budget, this.timeline, 2 * PAGE) };
+      const host = { store: new CacheStore(budget, this.timeline, 2 * PAGE), journals: new SimulatedJournals(random) };
       return Object.assign(host, { gateway: new SimulatedGateway(this, host) });
     });
   }
@@ -47,6 +50,7 @@ class World {
       await this.#wait(500);
     }
     await this.#wait(5000, 1000);
+    this.handovers.mustBeLossless = false;
   }
 
   async takeover() {
@@ -72,6 +76,7 @@ class World {
 
   async restart() {
     const host = this.active;
+    this.handovers.mustBeLossless = true;
     host.gateway.stop();
     await this.#wait(500, 6000);
     host.gateway = new SimulatedGateway(this, host);
@@ -79,11 +84,65 @@ class World {
     assert.ok(this.cluster.holder?.host === host, 'a gateway that restarts gets its image back');
   }
 
-  async kill() {
-    const host = this.active;
+  /** Starts the next gateway of the host once `meanwhile` is done. */
+  async #killOn(host, meanwhile = () => {}) {
     Object.assign(host.gateway.process, { isDead: true, silentSinceMs: this.timeline.nowMs });
-    await this.#wait(0, this.random.pick([2000, 40_000]));
+    await meanwhile();
     host.gateway = new SimulatedGateway(this, host);
+  }
+
+  /** Perhaps at the first write after a rest, and perhaps for so long that another host takes over. */
+  async kill() {
+    const { active, random } = this;
+    const { tenure } = active.gateway;
+    const moment = random.pick(['any', 'any', 'after a rest', 'at the first write', 'at the first write']);
+    const awayMs = random.fraction() * random.pick([2000, 2000, 60_000]);
+    if (moment !== 'any') {
+      tenure.isQuiet = true;
+      await this.#wait(4000);
+    }
+    if (moment === 'at the first write') {
+      tenure.request('read');
+      await this.#wait(20);
+      tenure.request('write');
+      await this.#wait(0, random.pick([0.2, 0.2, 20]));
+    }
+    this.handovers.mustBeLossless = moment === 'after a rest' || awayMs < 20_000;
+    await this.#killOn(active, () => this.#wait(awayMs));
+  }
+
+  /** The second kill meets the replay, or else any moment of the start. */
+  async killTwice() {
+    const { active } = this;
+    const meetsReplay = this.random.chance(0.6);
+    this.handovers.mustBeLossless = meetsReplay;
+    await this.#killOn(active);
+    if (meetsReplay) await this.#waitFor(() => ['replaying', 'serving'].includes(active.gateway.tenure?.stage));
+    await this.#wait(0, meetsReplay ? 15 : 80);
+    await this.#killOn(active);
+  }
+
+  /** The journal is of no use, and the heir is killed or stopped before any client has flushed. */
+  async loseJournal() {
+    const { active, random } = this;
+    await this.#killOn(active, () => active.journals[random.pick(['reboot', 'damage'])]());
+    await this.#waitFor(() => active.gateway.tenure?.stage === 'serving');
+    if (random.chance(0.5)) return this.#killOn(active);
+    active.gateway.stop();
+    await this.#wait(1000);
+    active.gateway = new SimulatedGateway(this, active);
+  }
+
+  async killAndAdmitStranger() {
+    const { active, cluster, random } = this;
+    const admit = (dies) => {
+      const page = random.below(PAGE_COUNT);
+      cluster.admitStranger(page, ++this.totals.operations, { dies });
+      this.handovers.noteStranger(cluster.bytes, page);
+    };
+    if (random.chance(0.5)) cluster.onBreak = () => admit(false);
+    await this.#killOn(active, () => cluster.onBreak ?? admit(random.chance(0.8)));
+    active.gateway.takeOver();
   }
 
   async #reachAwkwardMoment(holder) {
@@ -137,9 +196,13 @@ class World {
   }
 }
 
-const INCIDENTS = { pause: 6, takeover: 2, restart: 2, kill: 1, clockJump: 1, slowCluster: 0.5 };
+const RARE_KILLS = { killTwice: 0.3, loseJournal: 0.3, killAndAdmitStranger: 0.3 };
+const INCIDENTS = {
+  all: { pause: 6, takeover: 2, restart: 2, kill: 1, clockJump: 1, slowCluster: 0.5, ...RARE_KILLS },
+  kills: { kill: 3, killTwice: 2, loseJournal: 2, killAndAdmitStranger: 2 },
+};
 
-export async function simulateFailover(seed, { cacheMode, incidents = 12 }) {
+export async function simulateFailover(seed, { cacheMode, incidents = 12, focus = 'all' }) {
   const world = new World(seed, cacheMode);
   // The gateways' own promises have nobody who awaits them.
   let failure;
@@ -150,15 +213,17 @@ export async function simulateFailover(seed, { cacheMode, incidents = 12 }) {
   try {
     await world.settle();
     for (; world.totals.incidents < incidents && failure === undefined; world.totals.incidents++) {
-      await world[world.random.weighted(INCIDENTS)]();
+      await world[world.random.weighted(INCIDENTS[focus])]();
       await world.settle();
     }
   } catch (error) {
     noteFailure(error);
   } finally {
     process.off('unhandledRejection', noteFailure);
+    for (const { journals } of world.hosts) journals.free();
   }
-  if (failure === undefined) return { ...world.totals, tenures: world.cluster.tenures.length };
-  const call = `simulateFailover(${seed}, ${JSON.stringify({ cacheMode, incidents })})`;
+  if (failure === undefined)
+    return { ...world.totals, ...world.handovers.totals, tenures: world.cluster.tenures.length };
+  const call = `simulateFailover(${seed}, ${JSON.stringify({ cacheMode, incidents, focus })})`;
   throw new Error(`${call} fails at ${Math.round(world.timeline.nowMs)} ms: ${failure.message}`, { cause: failure });
 }

@@ -9,6 +9,11 @@ async function startStandby(site, isOnAnotherHost) {
   return standby;
 }
 
+/**
+ * The successor is on the same host, so it must replay what was unsaved. Its one excuse is a notice about the image,
+ * from a visitor or resent after an OSD's failure, in the instant for which the lock is free. `connect` sees to it that
+ * no write is missing unless a flush has failed.
+ */
 async function killFor(site, getSuccessor) {
   const { gateway, writer } = site;
   await writer.brace();
@@ -16,6 +21,10 @@ async function killFor(site, getSuccessor) {
   await writer.failed();
   await writer.close();
   await site.connect(await getSuccessor());
+  const { log } = site.gateway.running;
+  assert.doesNotMatch(log, /may have lost writes(?!.*another client may have held the image)/);
+  if (/replayed [1-9]/.test(log)) site.world.trial.count('replays after a kill');
+  else if (/may have lost writes/.test(log)) site.world.trial.count('journals that were not trusted');
 }
 
 /** One that `isFrozen` wakes, with its cache and its requests, only after its successor has written. */

@@ -16,7 +16,6 @@ class RequestFailure extends Error {}
 export class Writer {
   /** For each block, the last version that this gateway has answered. */
   answered = new Uint32Array(MAX_BLOCKS);
-  hasFailedFlush = false;
   /** 'healthy'; 'threatened', when requests may fail; or 'superseded', when new ones must. */
   #state = 'healthy';
   #isStopping = false;
@@ -79,7 +78,6 @@ export class Writer {
 
   #answerTo(kind, request) {
     return this.trial.inTime(`${kind} on ${this.label}`, request).catch(({ message }) => {
-      this.hasFailedFlush ||= kind === 'flush' || kind === 'writeForced';
       throw new RequestFailure(`${kind} failed: ${message}`);
     });
   }
