@@ -1,11 +1,17 @@
-/** Samples of what version 0.1.0 stores. Every later version must understand them as they stand here. */
+/** Samples of what released versions store. Every later version must understand them as they stand here. */
 import assert from 'node:assert/strict';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { readJournal } from '#dist/cache/journal-format.js';
 import { OwnerRecord } from '#dist/gateway/backends/rbd/owner-record.js';
+import { decodeMark, encodeMark, NO_MARK } from '#dist/gateway/backends/rbd/write-mark.js';
 import { DamageMap } from '#dist/gateway/backends/rebuilt/damage-map.js';
+import { Block } from '#dist/native/arena.js';
+import { loadCrc32c } from '#dist/native/crc32c.js';
 import { ResumeFile } from '#dist/src/volumes/download/resume-file.js';
+import { needsCeph } from './support/needs.js';
+import { page } from './support/pages.js';
 import { scratchFolder } from './support/scratch.js';
 
 test('a resume file of format 1', async (t) => {
@@ -41,4 +47,31 @@ test("a lock owner's record: its boot id, under a digest of its cluster and addr
   assert.equal(await record.fate(), 'other-boot');
   writeFileSync(path, readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim());
   assert.equal(await record.fate(), 'dead');
+});
+
+test('a write-back mark of format 1', () => {
+  const image = '6f1e0c52-7d0b-4c8e-9a55-3b1f2f6d9e10/2/10a4c1d7e3b9';
+  const unsaved = { journal: '0c3d7a4e-51b2-4f6a-8d19-e2a7c5b40f33', tenure: '9b1d5f70-2c6e-4a83-b7d4-51e0a3c8f926' };
+  const sample = `{"format":1,"image":"${image}","epoch":"e","owesReport":true,"unsaved":{"journal":"${unsaved.journal}","tenure":"${unsaved.tenure}"}}`;
+  const mark = { epoch: 'e', owesReport: true, unsaved };
+  assert.deepEqual(decodeMark(sample, image, 'vm'), mark);
+  assert.equal(encodeMark(mark, image), sample);
+  assert.equal(decodeMark(sample, `${image}0`, 'clone'), NO_MARK);
+  assert.throws(() => decodeMark(sample.replace(':1,', ':2,'), image, 'vm'), /format 2, from a later release/);
+  for (const unreadable of ['', 'null', sample.slice(0, -1), sample.replace(unsaved.journal, '../journal')]) {
+    assert.deepEqual(decodeMark(unreadable, image, 'vm').unsaved, { journal: '', tenure: '' });
+  }
+});
+
+test('a journal of format 1', needsCeph(), async () => {
+  const id = '0c3d7a4e-51b2-4f6a-8d19-e2a7c5b40f33';
+  const sizeBytes = 130 * 4096;
+  const { address, bytes } = Block.take(sizeBytes);
+  bytes.write(`BGJOURNL\x01\0\0\0\x01\0\xfe\xff${id}`, 'latin1');
+  bytes.fill('free', 4096, 8192);
+  bytes.write('6b6570747cfd477400200000010000000700000000000000', 4096 + 32, 'hex');
+  page('sample').copy(bytes, 3 * 4096);
+  assert.deepEqual(await readJournal({ address, sizeBytes }, id, loadCrc32c()), [
+    { offset: 2 ** 32 + 8192, address: address + 3 * 4096, sequence: 7 },
+  ]);
 });
