@@ -8,6 +8,7 @@ export type NativeResource =
   | { kind: 'descriptor'; fd: number }
   | { kind: 'memory'; address: Address; length: number }
   | { kind: 'file-mapping'; address: Address; length: number }
+  | { kind: 'rbd-journaled-lock'; pool: Address; header: string }
   | { kind: 'rbd-image'; handle: Address }
   | { kind: 'rbd-quiesce-watch'; image: Address; watch: number; counters: Address }
   | { kind: 'rados-pool'; handle: Address }

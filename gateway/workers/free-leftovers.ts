@@ -5,11 +5,13 @@ import { libc } from '../../native/libc.js';
 import { librados } from '../../native/librados.js';
 import { librbd } from '../../native/librbd.js';
 import { returnMemory } from '../../native/memory.js';
+import { leaveLock } from '../backends/rbd/leave-lock.js';
 import { answerQuiesce } from '../backends/rbd/watches.js';
 
 /** Users before what they use: librbd writes to descriptors and memory until its image is closed. */
 const ORDER: NativeResource['kind'][] = [
   'rbd-quiesce-watch',
+  'rbd-journaled-lock',
   'rbd-image',
   'rados-pool',
   'rados-client',
@@ -26,6 +28,8 @@ function free(resource: NativeResource): unknown {
       const refuse = () => Promise.reject(systemError(Errno.EIO, 'drain a cache that is gone'));
       return answerQuiesce(resource.image, resource.watch, resource.counters, refuse)(calls.native.bind(calls));
     }
+    case 'rbd-journaled-lock':
+      return leaveLock(resource.pool, resource.header, calls);
     case 'rbd-image':
       return calls.native(librbd().close, resource.handle);
     case 'rados-pool':

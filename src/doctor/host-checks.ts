@@ -8,7 +8,7 @@ import { IoUring } from '../../native/io-uring.js';
 import { GATEWAY_DEFAULTS } from '../serve/gateway-config.js';
 import { descriptorLimit } from '../serve/lobby.js';
 import { attempt, type Check, checkPrograms, passed } from './check.js';
-import { examineOverlayFolder, examineStateFolder } from './folder-checks.js';
+import { examineJournalFolder, examineOverlayFolder, examineStateFolder } from './folder-checks.js';
 
 const MIN_NODE_MAJOR = 20;
 
@@ -104,6 +104,7 @@ export async function checkHost(): Promise<Check[]> {
     attempt('Node.js', 'error', examineNode),
     attempt('state folder', 'warn', examineStateFolder),
     attempt('overlay folder', 'warn', examineOverlayFolder),
+    attempt('journal folder', 'info', examineJournalFolder),
     attempt('open files', 'warn', examineFileLimit),
     attempt('io_uring', 'info', examineIoUring),
     attempt('TLS', 'warn', () => gnutls() && 'GnuTLS loads'),

@@ -5,7 +5,6 @@ import { logTrouble } from '../log/standard-error.js';
 import type { Finding, HealthStatus } from '../pools/health.js';
 import type { OpenVolume } from '../serve/open-volume.js';
 import { describeStall } from '../serve/volume-watch.js';
-import { formatSize } from '../text/units.js';
 import type { ExportReport, GatewayReport } from './report.js';
 
 export const SEVERITIES: readonly HealthStatus[] = ['ok', 'warn', 'error'];
@@ -39,7 +38,7 @@ function exportFindings({ name, state, reason, hasRecentErrors, stall, cache }: 
   if (state === 'standby') add('warn', `is standing by: ${reason}`);
   if (state === 'opening') add('warn', 'is being opened');
   if (stall) add(stall.seconds < FATAL_STALL_S ? 'warn' : 'error', `is stalled: ${describeStall(stall)}`);
-  if (cache.lostBytes > 0) add('error', `has lost ${formatSize(cache.lostBytes)} of writes; its next flush will fail`);
+  if (cache.lostBytes > 0) add('error', 'may have lost writes; its next flush will fail');
   if (hasRecentErrors) add('warn', 'has answered requests with errors in the last minute');
   return findings;
 }

@@ -8,7 +8,7 @@ import { createImage } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { exercise } from '../support/model.js';
 import { NbdClient } from '../support/nbd-client.js';
-import { Cmd, requestBytes, Wire } from '../support/nbd-wire.js';
+import { Cmd, requestBytes } from '../support/nbd-wire.js';
 import { needsCeph, needsRoot } from '../support/needs.js';
 import { defer, MIB, scratchFile, scratchFolder } from '../support/scratch.js';
 import { StampedLoad } from '../support/stamped-load.js';
@@ -120,7 +120,7 @@ for (const [kind, needs, create] of [
 }
 
 test(
-  "a crashed worker's dirty data fails the next flush, and another worker's clients notice nothing",
+  "a crashed worker's dirty data is replayed, and another worker's clients notice nothing",
   needsCeph(),
   async (t) => {
     const sources = [`a=rbd:${await createImage(t, '8M')}`, `b=${await scratchFile(t, 4 * MIB)}`];
@@ -129,16 +129,17 @@ test(
       await NbdClient.open(t, gateway.socket, { name: 'a' }),
       await NbdClient.open(t, gateway.socket, { name: 'b' }),
     ];
-    const keepDirty = async () => {
-      for (;;) await client.write(0, Buffer.alloc(4096, 1));
-    };
-    await client.write(0, Buffer.alloc(4096, 1));
+    const load = new StampedLoad(1024);
+    const running = load.run([client]);
+    await eventually('some writes', () => load.answeredWrites > 200);
     gateway.crashWorker(1);
-    await assert.rejects(keepDirty(), /closed/);
+    await running;
     await other.flush();
     const fresh = await NbdClient.open(t, gateway.socket, { name: 'a' });
-    await assert.rejects(fresh.flush(), { error: Wire.EIO });
+    await load.verify(fresh, 'answered');
     await fresh.flush();
+    await gateway.stop();
+    assert.match(gateway.log, /replayed \d+ bytes/);
   },
 );
 

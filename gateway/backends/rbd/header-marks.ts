@@ -1,6 +1,7 @@
 /** An image's write mark as Ceph keeps it, and what its header tells of who has held the lock. */
 import { Errno } from '../../../native/errors.js';
 import type { Out } from '../../../native/ffi.js';
+import { declareResource } from '../../../native/leftovers.js';
 import { libc } from '../../../native/libc.js';
 import { librados } from '../../../native/librados.js';
 import { cephResult } from './ceph-context.js';
@@ -8,6 +9,7 @@ import { CephDecoder } from './ceph-decoder.js';
 import { encodeStruct, encodeText } from './ceph-encoder.js';
 import type { HeirAccess, LeftJournal, LockWatch } from './heir.js';
 import { JournalFiles } from './journal-file.js';
+import { LOCK_NAME } from './leave-lock.js';
 import { isFormat1, type RbdImage } from './rbd-image.js';
 import { countersAt, takeCounters } from './watches.js';
 import { decodeMark, encodeMark, MARK_KEY, NO_MARK, type WriteMark } from './write-mark.js';
@@ -19,16 +21,38 @@ const ONE_PAIR = Buffer.of(1, 0, 0, 0);
 export class HeaderMarks implements HeirAccess {
   readonly label: string;
   readonly journals: JournalFiles;
-  /** Whether the mark that was stored last, or is being stored, names a journal. */
-  namesJournal = false;
   readonly #header: string;
   readonly #ids: string;
+  #undeclareLock: (() => void) | undefined;
+  #namesJournal = false;
 
   constructor(private readonly image: RbdImage) {
     this.label = image.label;
     this.#header = `rbd_header.${image.ids.imageId}`;
     this.#ids = `${image.pool.client.clusterId}/${image.ids.poolId}/${image.ids.imageId}`;
     this.journals = new JournalFiles(this.#ids, image.label);
+  }
+
+  /** Whether the mark that was stored last, or is being stored, names a journal. */
+  get namesJournal(): boolean {
+    return this.#namesJournal;
+  }
+
+  #noteNamesJournal(namesJournal: boolean): void {
+    this.#namesJournal = namesJournal;
+    if (!namesJournal) this.release();
+    else
+      this.#undeclareLock ??= declareResource({
+        kind: 'rbd-journaled-lock',
+        pool: this.image.pool.handle,
+        header: this.#header,
+      });
+  }
+
+  /** Call before the image is closed. */
+  release(): void {
+    this.#undeclareLock?.();
+    this.#undeclareLock = undefined;
   }
 
   /** Not through librbd, which would announce each change of metadata, and so empty this gateway's own cache. */
@@ -50,15 +74,15 @@ export class HeaderMarks implements HeirAccess {
   async storeMark(mark: WriteMark): Promise<void> {
     const verb = 'store the write-back mark of';
     const [key, text] = [encodeText(MARK_KEY), encodeMark(mark, this.#ids)];
-    if (mark.unsaved !== undefined) this.namesJournal = true;
+    if (mark.unsaved !== undefined) this.#noteNamesJournal(true);
     if (text === undefined) await this.#call(verb, 'rbd.metadata_remove', key);
     else await this.#call(verb, 'rbd.metadata_set', Buffer.concat([ONE_PAIR, key, encodeText(text)]));
-    if (mark.unsaved === undefined) this.namesJournal = false;
+    if (mark.unsaved === undefined) this.#noteNamesJournal(false);
   }
 
   async readTenure(): Promise<string | undefined> {
     if (isFormat1(this.image.ids)) return undefined;
-    const info = await this.#call('read the lock of', 'lock.get_info', encodeStruct(encodeText('rbd_lock')));
+    const info = await this.#call('read the lock of', 'lock.get_info', encodeStruct(LOCK_NAME));
     return TENURE.exec(info.toString('latin1'))?.[1];
   }
 

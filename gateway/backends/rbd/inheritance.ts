@@ -58,6 +58,7 @@ export class Inheritance {
     this.#heir = new Heir(this.#marks);
     this.lock = new HeirsLock(image, (breakLock) => this.#aroundBreak(breakLock));
     this.counters = context.counters ?? new Float64Array(CACHE_COUNTER_COUNT);
+    cleanup.add(() => this.#marks.release());
     cleanup.add(() => this.#heir.release());
   }
 

@@ -48,16 +48,12 @@ async function checkIsPrivate(folder: string): Promise<void> {
   throw new BlockgateError(Errno.EPERM, `${folder} is not a folder of this user's alone`);
 }
 
-/** Makes the folder if need be. Resolves to it, and to how much it has room for. */
-export function prepareJournalFolder(): Promise<{ folder: string; freeBytes: number }> {
-  const folder = journalFolder();
-  return inFolder(`make ${folder}`, async () => {
-    const { type, bavail, bsize } = await statfs(journalRoot());
-    if (type !== TMPFS_MAGIC) throw new BlockgateError(Errno.ENOTSUP, `${journalRoot()} is not a tmpfs`);
-    await mkdir(folder, { recursive: true, mode: 0o700 });
-    await checkIsPrivate(folder);
-    return { folder, freeBytes: bavail * bsize };
-  });
+/** Resolves to how many bytes are free there. Rejects unless it is a tmpfs. */
+export async function examineJournalRoot(): Promise<number> {
+  const root = journalRoot();
+  const { type, bavail, bsize } = await inFolder(`examine ${root}`, () => statfs(root));
+  if (type !== TMPFS_MAGIC) throw new BlockgateError(Errno.ENOTSUP, `${root} is not a tmpfs`);
+  return bavail * bsize;
 }
 
 function mapFile(file: HeldFile, length: number, protection: number, cleanup: Cleanup): Address {
@@ -155,7 +151,11 @@ export class JournalFiles {
   }
 
   async create(): Promise<JournalFile> {
-    await prepareJournalFolder();
+    const folder = journalFolder();
+    await examineJournalRoot();
+    await inFolder(`make ${folder}`, () =>
+      mkdir(folder, { recursive: true, mode: 0o700 }).then(() => checkIsPrivate(folder)),
+    );
     const id = randomUUID();
     const path = this.#pathOf(id);
     const file = await HeldFile.open(path, constants.O_RDWR | constants.O_CREAT | constants.O_EXCL);
