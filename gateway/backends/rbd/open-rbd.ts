@@ -189,7 +189,7 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
     onLost(error) {
       image.wasFenced = true;
       void failStuckChanges(image, device);
-      context.onLost?.(error, isPinned);
+      context.onLost?.(error, isPinned && error.reason.startsWith(fencedFrom(image)));
     },
     release: () => cleanup.run(),
   });
