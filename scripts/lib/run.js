@@ -8,12 +8,15 @@ export const BLOCKGATE = `${ROOT}bin/blockgate.cjs`;
 /** Runs a program without a shell, and resolves to its status and output whatever the status. */
 export function attempt(program, args, { input, env, encoding = 'utf8', timeout = 600_000, ...options } = {}) {
   return new Promise((resolve, reject) => {
-    const child = spawn(program, args.map(String), { ...options, timeout, env: { ...process.env, ...env } });
+    const child = spawn(program, args.map(String), { ...options, env: { ...process.env, ...env } });
+    // The timer of `spawn` itself would outlive a program that is missing, and keep this process waiting.
+    const timer = timeout > 0 ? setTimeout(() => child.kill(options.killSignal), timeout).unref() : undefined;
     const [stdout, stderr] = [[], []];
     child.stdout.on('data', (chunk) => stdout.push(chunk));
     child.stderr.on('data', (chunk) => stderr.push(chunk));
     child.stdin.on('error', () => {}).end(input);
     child.on('error', reject).on('close', (code, signal) => {
+      clearTimeout(timer);
       const output = Buffer.concat(stdout);
       resolve({
         status: code ?? signal,

@@ -23,7 +23,8 @@ async function assertSays(args, options, status, pattern) {
 }
 
 describe('a file that is not raw', { concurrency: 2 }, () => {
-  test('is told by what the real tools write', async (t) => {
+  const tools = needsPrograms('bzip2', 'lz4', 'lzma', 'qemu-img', 'xz', 'zstd');
+  test('is told by what the real tools write', tools, async (t) => {
     const folder = scratchFolder(t);
     const images = [
       ['qcow2', /qcow2/],
@@ -53,33 +54,25 @@ describe('a file that is not raw', { concurrency: 2 }, () => {
     assert.match(await exported('export-diff'), /rbd export-diff/);
   });
 
-  test(
-    'gets one warning from each command, and is taken as it is',
-    needsPrograms('bzip2', 'lz4', 'lzma', 'qemu-img', 'xz', 'zstd'),
-    async (t) => {
-      const cwd = folderWithDisks(t, ['target']);
-      await run('qemu-img', ['create', '-f', 'qcow2', join(cwd, 'q'), '1M']);
-      for (const command of [
-        'serve ./ --check',
-        'vol info q',
-        'vol clone q copy',
-        'vol upload target.img q',
-        'vol download q out',
-        'serve q --check',
-      ]) {
-        const { status, stderr } = await attemptBlockgate(command.split(' '), { cwd });
-        assert.deepEqual(
-          [status, stderr.match(/looks like a qcow2 image.*qemu-img convert/g)?.length],
-          [0, 1],
-          command,
-        );
-      }
-      const gateway = await serve(t, [`${cwd}/`]);
-      const client = await NbdClient.open(t, gateway.socket, { name: 'q' });
-      assert.equal((await client.read(0, 3)).toString(), 'QFI');
-      await gateway.waitForLog(/"level":40.*looks like a qcow2/);
-    },
-  );
+  test('gets one warning from each command, and is taken as it is', needsPrograms('qemu-img'), async (t) => {
+    const cwd = folderWithDisks(t, ['target']);
+    await run('qemu-img', ['create', '-f', 'qcow2', join(cwd, 'q'), '1M']);
+    for (const command of [
+      'serve ./ --check',
+      'vol info q',
+      'vol clone q copy',
+      'vol upload target.img q',
+      'vol download q out',
+      'serve q --check',
+    ]) {
+      const { status, stderr } = await attemptBlockgate(command.split(' '), { cwd });
+      assert.deepEqual([status, stderr.match(/looks like a qcow2 image.*qemu-img convert/g)?.length], [0, 1], command);
+    }
+    const gateway = await serve(t, [`${cwd}/`]);
+    const client = await NbdClient.open(t, gateway.socket, { name: 'q' });
+    assert.equal((await client.read(0, 3)).toString(), 'QFI');
+    await gateway.waitForLog(/"level":40.*looks like a qcow2/);
+  });
 });
 
 describe('the cause is named', { concurrency: 2 }, () => {

@@ -40,7 +40,7 @@ describe('clients that are kept out', { concurrency: true }, () => {
     await gateway.waitForLog(/no allow rule of the pool that would hold \\"p\/a\.img/);
   });
 
-  test('the log tells a wrong key from an unknown user, and from no TLS', async (t) => {
+  test('the log tells a wrong key from an unknown user, and from no TLS', needsPrograms('nbdinfo'), async (t) => {
     const folder = folderWithDisks(t, ['a']);
     const [right, wrong] = [createKeyFile(folder, ['alice']), createKeyFile(join(folder, 'other'), ['alice', 'bob'])];
     const gateway = await serveConfig(t, folder, { exports: { a: 'a.img' }, 'tls-psk': right });
@@ -68,7 +68,7 @@ describe('clients that are kept out', { concurrency: true }, () => {
     await gateway.waitForLog(/unfinished NBD handshakes, so the oldest from 127\.0\.0\.2 is closed/);
   });
 
-  test('silent connections do not shut the HTTP port', needsPrograms('nbdinfo'), async (t) => {
+  test('silent connections do not shut the HTTP port', async (t) => {
     const gateway = await serveConfig(t, folderWithDisks(t, ['a']), { exports: { a: 'a.img' } });
     await loiter(t, { host: '127.0.0.1', port: Number(gateway.http.split(':')[1]) }, 300);
     assert.equal((await gateway.fetch('/ready')).status, 200);
