@@ -6,6 +6,9 @@ cd "$(dirname "$0")/.."
 bash scripts/build.sh
 mkdir -p .work
 [[ -e .work/demo.img ]] || truncate --size 1G .work/demo.img
+if (($# > 0)); then
+  echo 'With options of your own, use the address that the log names in place of 127.0.0.1.'
+fi
 cat <<'TEXT'
 Serving .work/demo.img (1 GiB, sparse) until Ctrl-C. From another terminal:
 

@@ -10,6 +10,11 @@ import type { RebuiltSpec } from './rebuilt/open-rebuilt.js';
 export type DeviceSpec =
   LocalSpec | RbdSpec | RebuiltSpec | ObjectSpec | (LayerSpec & { inner?: DeviceSpec | undefined });
 
+/** The spec at the bottom of a stack of layers. */
+export function baseOfSpec(spec: DeviceSpec): DeviceSpec {
+  return spec.kind === 'layer' && spec.inner !== undefined ? baseOfSpec(spec.inner) : spec;
+}
+
 export async function openDevice(spec: DeviceSpec, context: OpenContext = {}): Promise<BlockDevice> {
   switch (spec.kind) {
     case 'local':

@@ -1,8 +1,10 @@
 /** A command's view of a device: unlike a gateway, it gives up on storage that has stalled. */
+
 import { readFile, stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { LocalSpec } from '../../gateway/backends/local/open-local.js';
 import type { DeviceSpec } from '../../gateway/backends/open-device.js';
+import { baseOfSpec } from '../../gateway/backends/open-device.js';
 import { formatAddress } from '../../gateway/backends/rebuilt/stores/address.js';
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { BlockDevice, Completion, Range } from '../../gateway/device.js';
@@ -63,7 +65,7 @@ export class WatchedDevice extends DeviceWrapper {
   ) {
     super(inner);
     this.watchdog = watchdogFor(spec, patienceMs);
-    this.#watchesMaps = spec.kind === 'local';
+    this.#watchesMaps = baseOfSpec(spec).kind === 'local';
   }
 
   get #isShut(): boolean {

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type DeviceSpec, openDevice } from '../../gateway/backends/open-device.js';
+import { baseOfSpec, type DeviceSpec, openDevice } from '../../gateway/backends/open-device.js';
 import type { Fencing } from '../../gateway/backends/rbd/exclusive-lock.js';
 import { Cleanup } from '../../gateway/cleanup.js';
 import type { BlockDevice } from '../../gateway/device.js';
@@ -20,7 +20,7 @@ export interface PrepareOptions {
 export interface PreparedDisk {
   /** It opens the volume that was prepared or fails, whatever its name has come to mean. */
   spec: DeviceSpec;
-  /** What `Pool.identify` said of that volume. Absent for a disk that is in no pool. */
+  /** What `Pool.identify` said of that volume, or of the one at the bottom of a stack. Absent for a disk that is in no pool. */
   identity?: string | undefined;
   /** The smallest aligned range that zeroing can free. Absent if zeroing frees nothing. */
   holeBytes?: number | undefined;
@@ -42,8 +42,8 @@ async function explained(error: unknown, diagnose: () => Promise<string | undefi
 }
 
 /** Salvage sits out the cluster's timeout for each dead object, which is its work and no stall. */
-function salvagesCluster(spec: DeviceSpec): boolean {
-  if (spec.kind === 'layer') return spec.inner !== undefined && salvagesCluster(spec.inner);
+function salvagesCluster(stack: DeviceSpec): boolean {
+  const spec = baseOfSpec(stack);
   return spec.kind === 'rebuilt' && spec.damageMapPath !== undefined && spec.address.place.kind === 'cluster';
 }
 

@@ -21,7 +21,8 @@ type Described = Pick<OpenVolume, 'identity' | 'label' | 'facts' | 'plan'>;
 export function exportIdentity({ identity, label, facts, plan }: Described, boot = thisBoot()): ExportIdentity {
   const backend = poolBehind(plan.source)?.backend;
   // Ceph, LVM and ZFS give unique ids. A file has the same inode in a snapshot of its filesystem, though.
-  const place = identity === undefined || backend === 'dir' ? label : undefined;
+  // And one volume can be behind several prefixes.
+  const place = plan.source.kind === 'derived' || identity === undefined || backend === 'dir' ? label : undefined;
   // The numbers of a bare block device mean nothing after a reboot, or on another host.
   const numbering = identity?.startsWith('device:') ? boot : undefined;
   // Writes that the kernel has taken outlive this process and its workers, but not that kernel.

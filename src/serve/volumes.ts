@@ -2,7 +2,7 @@ import { withDeadline } from '../../gateway/deadline.js';
 import { log } from '../../gateway/log.js';
 import type { WorkerHandle, WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
-import { formatSource } from '../sources/source.js';
+import { baseOf, formatSource } from '../sources/source.js';
 import type { VolumePlan } from './catalog.js';
 import { nameCheck } from './name-check.js';
 import { OpenVolume } from './open-volume.js';
@@ -123,8 +123,10 @@ export class Volumes {
   }
 
   async #checkName(slot: Slot | undefined): Promise<void> {
-    if (slot?.plan.source.kind !== 'volume' || (slot.volume === undefined && slot.displaced.size === 0)) return;
-    slot.checkName ??= nameCheck(slot.plan.source, () => {
+    if (slot === undefined || (slot.volume === undefined && slot.displaced.size === 0)) return;
+    const named = baseOf(slot.plan.source);
+    if (named.kind !== 'volume') return;
+    slot.checkName ??= nameCheck(named, () => {
       // The answer says nothing about a volume that was opened after the question.
       const { volume } = slot;
       return (identity) => slot.volume === volume && this.#followName(slot, identity);

@@ -13,6 +13,7 @@ async function prepareStack(source: DiskSource, options: PrepareOptions): Promis
   const below = await prepareStack(inner, { ...options, readOnly: options.readOnly || isFrozen(source) });
   return {
     spec: { ...spec, inner: below.spec },
+    identity: below.identity,
     release: () => below.release(),
     diagnose: async () => below.diagnose?.(),
   };

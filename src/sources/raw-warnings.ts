@@ -40,7 +40,8 @@ async function readHeader(path: string, calls: BlockingCalls): Promise<Buffer | 
   }
 }
 
-/** A guest can write any header into its raw disk, so this only ever warns. It never rejects. */
+/** A guest can write any header into its raw disk, so this only ever warns. It never rejects. Behind another
+ * prefix, a file is not taken as raw. */
 export async function warnOfContainer(source: DiskSource): Promise<void> {
   if (source.kind !== 'volume' || source.pool.backend !== 'dir') return;
   const path = join(source.pool.path, source.volume);

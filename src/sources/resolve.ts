@@ -1,4 +1,5 @@
 /** From the text that names a volume or a pool to what it means. */
+
 import { resolve } from 'node:path';
 import { withDeadline } from '../../gateway/deadline.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
@@ -6,6 +7,7 @@ import { accessErrno } from '../host/paths.js';
 import type { PoolRef, VolumeSource } from '../pools/names.js';
 import { warnOfContainer } from './raw-warnings.js';
 import type { DiskSource, Source } from './source.js';
+import { formatSource } from './source.js';
 import type { SourceContext } from './source-kind.js';
 import { poolForms, splitPrefix } from './source-kinds.js';
 
@@ -55,7 +57,9 @@ export async function resolveVolume(text: string, context: SourceContext): Promi
   const source = await resolveDisk(text, context);
   if (source.kind === 'volume') return source;
   const limit = source.readOnly ? 'can only be read' : 'is in no pool';
-  const remedy = 'Copy it into a pool with `blockgate vol clone`';
+  const remedy = source.inner
+    ? `Name what is behind it, ${formatSource(source.inner)}, or copy it into a pool with \`blockgate vol clone\``
+    : 'Copy it into a pool with `blockgate vol clone`';
   throw new BlockgateError(Errno.EROFS, `${text} is ${source.description}, and ${limit}`, remedy);
 }
 

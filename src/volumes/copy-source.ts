@@ -1,6 +1,8 @@
 /** Opens what a copy reads, and watches for writes that would tear the copy. */
+
 import { stat } from 'node:fs/promises';
 import type { DeviceSpec } from '../../gateway/backends/open-device.js';
+import { baseOfSpec } from '../../gateway/backends/open-device.js';
 import type { BlockDevice } from '../../gateway/device.js';
 import { log } from '../../gateway/log.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
@@ -8,7 +10,7 @@ import { onPath } from '../host/paths.js';
 import { openPool } from '../pools/drivers/open-pool.js';
 import { usePrepared } from '../pools/prepared-disk.js';
 import { prepareDisk } from '../sources/prepare-disk.js';
-import { type DiskSource, formatSource } from '../sources/source.js';
+import { baseOf, type DiskSource, formatSource } from '../sources/source.js';
 
 export interface CopySource {
   device: BlockDevice;
@@ -17,7 +19,8 @@ export interface CopySource {
   confirmUnchanged(): Promise<void>;
 }
 
-async function usersOf(source: DiskSource): Promise<string[]> {
+async function usersOf(stack: DiskSource): Promise<string[]> {
+  const source = baseOf(stack);
   if (source.kind !== 'volume' || source.snapshot !== undefined) return [];
   return openPool(source.pool).users(source);
 }
@@ -41,11 +44,11 @@ export async function withCopySource<Result>(
     log.warn(`${label} is in use (${users.join(', ')}): if it is written meanwhile, the copy is torn`);
   const prepared = await prepareDisk(source, { readOnly: true });
   return usePrepared(prepared, async (device) => {
-    const trace = await traceOf(prepared.spec);
+    const trace = await traceOf(baseOfSpec(prepared.spec));
     const confirmUnchanged = async () => {
       // Its last reads may have come from a snapshot that was being deleted.
       if (source.kind === 'derived') await device.refresh();
-      if ((await traceOf(prepared.spec)) === trace) return;
+      if ((await traceOf(baseOfSpec(prepared.spec))) === trace) return;
       const cause = `${label} was written to while it was being copied, so the copy is torn`;
       if (users.length === 0) throw new BlockgateError(Errno.EBUSY, cause, 'Stop what writes to it, and copy it again');
       log.warn(cause);

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
+import { appendFileSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { test } from 'node:test';
 import { sourceFormsHelp } from '#dist/src/cli/options.js';
@@ -53,4 +53,21 @@ test('a stack is not downloaded onto the file at its bottom', async (t) => {
     download(await resolveDisk(`tail:${path}`, CONTEXT), path, { force: true }),
     /the source itself/,
   );
+});
+
+test('a copy of a stack fails if the file at its bottom is written meanwhile', async (t) => {
+  const path = await fourPages(t);
+  const withProgress = (_totalBytes, work) => work(() => {}).finally(() => appendFileSync(path, 'more'));
+  const copying = download(await resolveDisk(`tail:${path}`, CONTEXT), `${path}.copy`, { withProgress });
+  await assert.rejects(copying, /the copy is torn/);
+});
+
+test('a new connection to a stack takes what the name at its bottom means now', async (t) => {
+  const path = await fourPages(t);
+  const gateway = await startGateway({ socket: `${path}.sock`, workers: 1, exports: { disk: `tail:${path}` } });
+  defer(t, () => gateway.stop());
+  const early = await NbdClient.open(t, `${path}.sock`);
+  renameSync(path, `${path}.old`);
+  writeFileSync(path, Buffer.concat(['skipped', 'new'].map(page)));
+  assert.deepEqual([await textAt(early), await textAt(await NbdClient.open(t, `${path}.sock`))], ['b', 'new']);
 });
