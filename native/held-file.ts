@@ -5,7 +5,7 @@ import { BlockingCalls } from './blocking-calls.js';
 import { Errno, systemError } from './errors.js';
 import type { NativeFunction } from './ffi.js';
 import { declareResource } from './leftovers.js';
-import { libc } from './libc.js';
+import { duplicate, libc } from './libc.js';
 import { libcFiles } from './libc-files.js';
 import { getUint64LE } from './memory.js';
 
@@ -71,6 +71,11 @@ export class HeldFile {
   static async open(path: string, flags: number, { name = path } = {}): Promise<HeldFile> {
     const calls = new BlockingCalls(name, { limit: CALL_LIMIT });
     return new HeldFile(name, await calls.run(() => promisify(open)(path, flags, 0o600)), calls);
+  }
+
+  /** Holds on to what `fd` has open, and to its locks. `fd` itself stays the caller's. */
+  static sharing(fd: number, name: string): HeldFile {
+    return new HeldFile(name, duplicate(fd), new BlockingCalls(name, { limit: CALL_LIMIT }));
   }
 
   /** Opens a file for the duration of `use`. */

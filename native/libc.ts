@@ -86,3 +86,8 @@ export function checked(result: number, action: string): number {
   if (outcome < 0) throw systemError(-outcome, action);
   return outcome;
 }
+
+/** Another descriptor for the same open file, with its locks and its position. */
+export function duplicate(fd: Fd): Fd {
+  return checked(libc.fcntl(fd, F_DUPFD_CLOEXEC, 0), 'copy a descriptor');
+}

@@ -82,7 +82,7 @@ export type FileStatus = ReturnType<typeof statusOf>;
 const startedAtMs = Date.now();
 
 /** The `struct stat` of an entry. Other users get past the root only if the mount admits them. */
-export function statusOf({ isDirectory, sizeBytes, isWritable }: Attributes) {
+export function statusOf({ isDirectory, sizeBytes, isWritable }: Attributes, modifiedAtMs = startedAtMs) {
   return {
     mode: isDirectory ? constants.S_IFDIR | 0o555 : constants.S_IFREG | (isWritable ? 0o644 : 0o444),
     size: sizeBytes,
@@ -93,7 +93,7 @@ export function statusOf({ isDirectory, sizeBytes, isWritable }: Attributes) {
     nlink: 1,
     uid: process.geteuid?.() ?? 0,
     gid: process.getegid?.() ?? 0,
-    mtime: startedAtMs,
+    mtime: modifiedAtMs,
   };
 }
 

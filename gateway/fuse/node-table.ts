@@ -1,5 +1,6 @@
 import { Errno, systemError } from '../../native/errors.js';
 import type { Attributes, FileIdentity, TreePath } from './file-tree.js';
+import type { MountState } from './mount-state.js';
 import type { OpenFile } from './open-file.js';
 import { ROOT_NODE } from './protocol.js';
 
@@ -9,7 +10,7 @@ export interface KnownNode {
   /** How many times the kernel was told of it, less those that it has forgotten. */
   lookups: number;
   /** As last reported. */
-  attributes?: Attributes;
+  attributes?: Attributes | undefined;
   /** They share its size and its cached pages, so they all have one identity. */
   readonly openFiles: Set<OpenFile>;
   /** That of the open files, while there are any. */
@@ -47,6 +48,29 @@ export class NodeTable {
     this.#byPath.set(key, node);
     this.#byId.set(node.id, node);
     return node;
+  }
+
+  save(): Pick<MountState, 'nodes' | 'lastNodeId'> {
+    const nodes = [...this.#byId.values()].filter(({ id }) => id !== ROOT_NODE);
+    return {
+      lastNodeId: this.#lastId,
+      nodes: nodes.map(({ id, path, lookups, attributes }) => ({
+        id,
+        path,
+        lookups,
+        attributes,
+        isLinked: this.find(path)?.id === id,
+      })),
+    };
+  }
+
+  restore({ nodes, lastNodeId }: MountState): void {
+    this.#lastId = lastNodeId;
+    for (const { isLinked, ...saved } of nodes) {
+      const node = { ...saved, openFiles: new Set<OpenFile>() };
+      this.#byId.set(node.id, node);
+      if (isLinked) this.#byPath.set(node.path.join('/'), node);
+    }
   }
 
   forget(id: number, lookups: number): void {

@@ -13,12 +13,14 @@ import { NO_COHORT } from '../pending-requests.js';
 import { type FileDevice, type FileHost, openFileDevice } from './file-device.js';
 import type { FileGrant, TreePath } from './file-tree.js';
 
+export const opensForWriting = (flags: number) => (flags & (constants.O_WRONLY | constants.O_RDWR)) !== 0;
+
 /** One open file of the tree, on the thread of its engine. It gives a device the rules of a file of fixed size. */
 export class OpenFile {
   readonly id: number;
   readonly device: BlockDevice;
   readonly stats: ExportStats | undefined;
-  readonly #isWritable: boolean;
+  readonly grant: FileGrant;
   readonly #cleanup: Cleanup;
   #requestCount = 0;
   #onIdle: (() => void) | undefined;
@@ -26,7 +28,11 @@ export class OpenFile {
 
   /** `flags` are those of open(2). */
   static async open(host: FileHost, path: TreePath, flags: number): Promise<OpenFile> {
-    const grant = await host.tree.open(path, (flags & (constants.O_WRONLY | constants.O_RDWR)) !== 0);
+    return OpenFile.of(host, path, await host.tree.open(path, opensForWriting(flags)));
+  }
+
+  /** It takes the grant over. */
+  static of(host: FileHost, path: TreePath, grant: FileGrant): Promise<OpenFile> {
     return Cleanup.onFailure(async (cleanup) => {
       cleanup.add(() => host.tree.release(grant.id));
       const opened = await openFileDevice(host, grant, cleanup).catch((error) => {
@@ -39,12 +45,20 @@ export class OpenFile {
     });
   }
 
-  private constructor({ id, isWritable }: FileGrant, { device, stats }: FileDevice, cleanup: Cleanup) {
-    this.id = id;
+  private constructor(grant: FileGrant, { device, stats }: FileDevice, cleanup: Cleanup) {
+    this.id = grant.id;
     this.device = device;
     this.stats = stats;
-    this.#isWritable = isWritable;
+    this.grant = grant;
     this.#cleanup = cleanup;
+  }
+
+  get isIdle(): boolean {
+    return this.#requestCount === 0;
+  }
+
+  get isClosed(): boolean {
+    return this.#closed !== undefined;
   }
 
   /** Counts a request until `endRequest`. False once the file is closed or revoked: fail it with EIO. */
@@ -93,7 +107,7 @@ export class OpenFile {
 
   flush(): Promise<void> {
     // A file that nobody can write must not use up an error that a writer has to hear of.
-    return this.request(Operation.FLUSH, 0, async () => (this.#isWritable ? flushDevice(this.device) : undefined));
+    return this.request(Operation.FLUSH, 0, async () => (this.grant.isWritable ? flushDevice(this.device) : undefined));
   }
 
   /** fallocate(2). No backend can promise space without changing data, so plain allocation is not offered. */

@@ -6,8 +6,9 @@ import { CachedPages } from './cached-pages.js';
 import type { EngineHost } from './file-device.js';
 import { type Attributes, checkTruncation, type Entry, statusOf } from './file-tree.js';
 import type { Invalidator } from './invalidator.js';
+import type { FileState, MountState, ReopenedFile } from './mount-state.js';
 import { type KnownNode, NodeTable } from './node-table.js';
-import { OpenFile } from './open-file.js';
+import { OpenFile, opensForWriting } from './open-file.js';
 import {
   encodeAttributes,
   encodeEntries,
@@ -37,6 +38,7 @@ interface Handle {
   file: OpenFile;
   node: KnownNode;
   pages: CachedPages;
+  forWriting: boolean;
 }
 
 /** If the volume cannot tell, the file keeps the size that it had. */
@@ -55,7 +57,8 @@ export class Operations {
   readonly #host: EngineHost;
   readonly #invalidator: Invalidator;
   readonly #listings = new Map<number, Entry[]>();
-  #lastListing = 0;
+  #lastHandle = 0;
+  #modifiedAtMs = Date.now();
 
   /** By opcode. Offsets into a body are those of the opcode's structure in linux/fuse.h. */
   readonly handlers: Record<number, Handler> = {
@@ -63,13 +66,13 @@ export class Operations {
     [Opcode.INIT]: (_, body) => encodeInit(body),
     [Opcode.STATFS]: encodeStatfs,
     [Opcode.LOOKUP]: (parent, body) => this.#lookUp(parent, body.toString('utf8', 0, body.indexOf(0))),
-    [Opcode.GETATTR]: async (node) => encodeAttributes(node.id, statusOf(await this.#stat(node))),
+    [Opcode.GETATTR]: async (node) => encodeAttributes(node.id, this.#statusOf(await this.#stat(node))),
     [Opcode.SETATTR]: (node, body) => this.#setAttributes(node, body.readUInt32LE(0), readUint64(body, 16)),
-    [Opcode.OPENDIR]: () => encodeOpenDirectory(++this.#lastListing),
+    [Opcode.OPENDIR]: () => encodeOpenDirectory(++this.#lastHandle),
     [Opcode.READDIR]: (node, body) => this.#list(node, readUint64(body, 0), readUint64(body, 8), body.readUInt32LE(16)),
     [Opcode.RELEASEDIR]: (_, body) => void this.#listings.delete(readUint64(body, 0)),
     [Opcode.OPEN]: (node, body) => this.#open(node, body.readUInt32LE(0)),
-    [Opcode.RELEASE]: (_, body) => this.#release(this.#handle(body)),
+    [Opcode.RELEASE]: (_, body) => this.#release(body),
     [Opcode.FSYNC]: async (_, body) => void (await this.#handle(body).file.flush()),
     [Opcode.FALLOCATE]: async (_, body) =>
       void (await this.#handle(body).file.fallocate(body.readUInt32LE(24), readUint64(body, 8), readUint64(body, 16))),
@@ -88,6 +91,14 @@ export class Operations {
     return handle;
   }
 
+  #statusOf(attributes: Attributes) {
+    return statusOf(attributes, this.#modifiedAtMs);
+  }
+
+  #pagesOf(node: KnownNode): CachedPages {
+    return new CachedPages((range) => this.#invalidator.invalidate(node.id, range));
+  }
+
   async #lookUp(parent: KnownNode, name: string): Promise<Buffer> {
     const path = [...parent.path, name];
     const known = this.nodes.find(path);
@@ -98,7 +109,7 @@ export class Operations {
     if (known !== undefined && (isOpenOnAnother || isReplaced)) this.nodes.unlink(known);
     const node = this.nodes.remember(path);
     node.attributes = attributes;
-    return encodeEntry(node.id, statusOf(attributes));
+    return encodeEntry(node.id, this.#statusOf(attributes));
   }
 
   async #stat(node: KnownNode): Promise<Attributes> {
@@ -120,7 +131,7 @@ export class Operations {
     if (fields & (SetAttribute.MODE | SetAttribute.UID | SetAttribute.GID)) refuseChange();
     const attributes = await this.#stat(node);
     if (fields & SetAttribute.SIZE) checkTruncation(node.path, attributes, sizeBytes);
-    return encodeAttributes(node.id, statusOf(attributes));
+    return encodeAttributes(node.id, this.#statusOf(attributes));
   }
 
   /** A listing is taken at its first entry, so that later ones neither repeat nor skip a name. */
@@ -132,7 +143,7 @@ export class Operations {
   }
 
   async #open(node: KnownNode, flags: number): Promise<Buffer> {
-    const pages = new CachedPages((range) => this.#invalidator.invalidate(node.id, range));
+    const pages = this.#pagesOf(node);
     const file = await OpenFile.open({ ...this.#host, pages }, node.path, flags);
     const identity = await this.#host.tree.identify(file.id);
     if (node.openFiles.size > 0 && !isDeepStrictEqual(identity, node.identity)) {
@@ -143,14 +154,49 @@ export class Operations {
     }
     node.identity = identity;
     node.openFiles.add(file);
-    this.handles.set(file.id, { file, node, pages });
-    return encodeOpenFile(file.id);
+    this.handles.set(++this.#lastHandle, { file, node, pages, forWriting: opensForWriting(flags) });
+    return encodeOpenFile(this.#lastHandle);
   }
 
-  async #release({ file, node }: Handle): Promise<undefined> {
-    this.handles.delete(file.id);
+  async #release(body: Buffer): Promise<undefined> {
+    const { file, node } = this.#handle(body);
+    this.handles.delete(readUint64(body, 0));
     node.openFiles.delete(file);
     if (node.openFiles.size === 0) node.identity = undefined;
     await file.close();
+  }
+
+  save(): MountState {
+    const describe = ([handle, { file, node, forWriting }]: [number, Handle]): FileState => {
+      const { source, part } = file.grant;
+      const contents = source.kind === 'bytes' ? source.bytes : undefined;
+      return { handle, nodeId: node.id, path: node.path, forWriting, identity: node.identity, part, contents };
+    };
+    return {
+      ...this.nodes.save(),
+      modifiedAtMs: this.#modifiedAtMs,
+      lastHandle: this.#lastHandle,
+      files: [...this.handles].filter(([, { file }]) => !file.isClosed).map(describe),
+      listings: [...this.#listings].map(([handle, entries]) => ({ handle, entries })),
+    };
+  }
+
+  /** A file that is not among `files` fails from now on. */
+  async restore(state: MountState, files: ReopenedFile[]): Promise<void> {
+    this.nodes.restore(state);
+    this.#modifiedAtMs = state.modifiedAtMs;
+    this.#lastHandle = state.lastHandle;
+    for (const { handle, entries } of state.listings) this.#listings.set(handle, entries);
+    const restoreFile = async ({ handle, nodeId, forWriting, identity, grant }: ReopenedFile) => {
+      const node = this.nodes.get(nodeId);
+      const pages = this.#pagesOf(node);
+      const file = await OpenFile.of({ ...this.#host, pages }, node.path, grant);
+      // The kernel may have any of its pages from the other process.
+      pages.noteFill(0, Number.MAX_SAFE_INTEGER, Promise.resolve());
+      node.identity = identity;
+      node.openFiles.add(file);
+      this.handles.set(handle, { file, node, pages, forWriting });
+    };
+    await Promise.all(files.map(restoreFile));
   }
 }

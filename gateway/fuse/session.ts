@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describeErrno, Errno, errnoOf } from '../../native/errors.js';
 import { getUint64LE } from '../../native/memory.js';
 import { Cleanup } from '../cleanup.js';
@@ -9,6 +10,7 @@ import type { EngineHost } from './file-device.js';
 import { Invalidator } from './invalidator.js';
 import { IoRequest } from './io-request.js';
 import { KernelLink, type RequestId } from './kernel-link.js';
+import type { MountState, ReopenedFile } from './mount-state.js';
 import { Operations } from './operations.js';
 import { kernelErrno, Opcode, READ_HAS_OWNER, RequestField, ROOT_NODE, readUint64 } from './protocol.js';
 
@@ -17,6 +19,10 @@ const MAX_REQUESTS_PER_TURN = 32;
 /** How long a stalled volume can keep the callers of a mount that is ending waiting. */
 const DRAIN_TIMEOUT_MS = 5000;
 const REFUSAL_INTERVAL_MS = 10;
+const PAUSE_POLL_MS = 2;
+
+/** While it is `paused`, requests wait in the kernel. `stopped` is final. */
+type InputState = 'reading' | 'paused' | 'stopped';
 
 /** The native engine: one connection to the kernel, answered on this thread. */
 export class FuseSession implements Receiver {
@@ -26,20 +32,23 @@ export class FuseSession implements Receiver {
   readonly #invalidator: Invalidator;
   readonly #operations: Operations;
   readonly #answering = new Set<Promise<void>>();
-  #isReading = true;
+  readonly #fd: number;
+  #input: InputState = 'paused';
   #closed: Promise<void> | undefined;
   #stopReading!: () => void;
 
-  /** `fd` must not block. */
+  /** `fd` must not block. The session begins paused. */
   constructor(fd: number, host: EngineHost) {
+    this.#fd = fd;
     this.#link = new KernelLink(fd);
     this.#invalidator = new Invalidator(fd);
     this.#operations = new Operations(host, this.#invalidator);
-    reactor.watch(fd, Ready.READ, this);
+    this.#invalidator.latch.shut();
     this.ended = new Promise<void>((resolve) => {
       this.#stopReading = () => {
-        if (!this.#isReading) return;
-        this.#isReading = false;
+        if (this.#input === 'stopped') return;
+        this.#input = 'stopped';
+        this.#invalidator.latch.open();
         reactor.unwatch(fd);
         reactor.yieldToNode();
         resolve();
@@ -52,9 +61,52 @@ export class FuseSession implements Receiver {
   }
 
   tryReceive(): boolean {
+    return this.#input === 'reading' && this.#serveSome();
+  }
+
+  #serveSome(): boolean {
     let count = 0;
-    while (count < MAX_REQUESTS_PER_TURN && this.#isReading && this.#serveOne()) count++;
+    while (count < MAX_REQUESTS_PER_TURN && this.#serveOne()) count++;
     return count > 0;
+  }
+
+  resume(): void {
+    if (this.#input !== 'paused') return;
+    this.#input = 'reading';
+    this.#invalidator.latch.open();
+    reactor.watch(this.#fd, Ready.READ, this);
+  }
+
+  /** Resolves once every request that it has read is answered. To undefined if it was resumed or has ended meanwhile. */
+  async pause(): Promise<MountState | undefined> {
+    if (this.#input !== 'reading') return undefined;
+    this.#input = 'paused';
+    reactor.unwatch(this.#fd);
+    while (!this.#isIdle) {
+      const wasInvalidating = this.#invalidator.runningCount > 0;
+      await sleep(PAUSE_POLL_MS);
+      if (this.#input !== 'paused') return undefined;
+      // An invalidation that takes this long waits for a read that is still in the kernel's queue.
+      if (wasInvalidating && this.#invalidator.runningCount > 0) this.#serveSome();
+    }
+    this.#invalidator.latch.shut();
+    return this.#operations.save();
+  }
+
+  get #isIdle(): boolean {
+    if (this.#answering.size > 0 || this.#invalidator.runningCount > 0) return false;
+    return [...this.#operations.handles.values()].every(({ file }) => file.isIdle);
+  }
+
+  restore(state: MountState, files: ReopenedFile[]): Promise<void> {
+    return this.#operations.restore(state, files);
+  }
+
+  /** Ends a paused session without a word to the kernel, which another process answers. */
+  async abandon(): Promise<void> {
+    this.#closed ??= this.#invalidator.close().then(() => this.#link.close());
+    this.#stopReading();
+    await this.ended;
   }
 
   #serveOne(): boolean {

@@ -8,7 +8,6 @@ import type { Address } from '../../native/ffi.js';
 import { openLocal } from '../backends/local/open-local.js';
 import { type BlockDevice, type Borrower, type Completion, type Range, ZeroFlag } from '../device.js';
 import { BaseDevice } from '../devices/base.js';
-import { completed } from '../io/device-io.js';
 import { clipRanges, mergeRanges } from '../ranges.js';
 import { ChangedRanges } from './overlay-ranges.js';
 
@@ -48,34 +47,36 @@ export class OverlayDevice extends BaseDevice {
   readonly sizeBytes: number;
   override readonly readOnly = false;
   readonly #source: BlockDevice;
-  readonly #changes: BlockDevice;
-  readonly #changed = new ChangedRanges();
+  readonly changes: BlockDevice;
+  readonly changed = new ChangedRanges();
   #changeCount = 0;
 
-  /** The source stays the caller's to close, after the overlay. */
-  static async over(source: BlockDevice): Promise<OverlayDevice> {
-    return new OverlayDevice(source, await openScratchFile(source.sizeBytes));
+  /** The source stays the caller's to close, after the overlay. With `fd`, it shares the temporary file of another. */
+  static async over(source: BlockDevice, fd?: number): Promise<OverlayDevice> {
+    if (fd === undefined) return new OverlayDevice(source, await openScratchFile(source.sizeBytes));
+    const file = { path: 'an overlay', heldFd: fd, claimFd: fd };
+    return new OverlayDevice(source, await openLocal({ kind: 'local', ...file, readOnly: false, isScratch: true }));
   }
 
   private constructor(source: BlockDevice, changes: BlockDevice) {
     super();
     this.sizeBytes = changes.sizeBytes;
     this.#source = source;
-    this.#changes = changes;
+    this.changes = changes;
   }
 
   #layerAt(offset: number): BlockDevice {
-    return this.#changed.has(offset) ? this.#changes : this.#source;
+    return this.changed.has(offset) ? this.changes : this.#source;
   }
 
   override lend(offset: number, length: number, borrower: Borrower): boolean {
-    return this.#changed.runEnd(offset) >= offset + length && this.#layerAt(offset).lend(offset, length, borrower);
+    return this.changed.runEnd(offset) >= offset + length && this.#layerAt(offset).lend(offset, length, borrower);
   }
 
   read(offset: number, length: number, address: Address, done: Completion): void {
     const countdown = new Countdown(done);
     for (let at = offset, end = offset + length; at < end; ) {
-      const runEnd = Math.min(this.#changed.runEnd(at), end);
+      const runEnd = Math.min(this.changed.runEnd(at), end);
       this.#layerAt(at).read(at, runEnd - at, address + (at - offset), countdown.add());
       at = runEnd;
     }
@@ -83,16 +84,16 @@ export class OverlayDevice extends BaseDevice {
   }
 
   override write(offset: number, length: number, address: Address, done: Completion): void {
-    this.#changes.write(offset, length, address, this.#recording(offset, length, done));
+    this.changes.write(offset, length, address, this.#recording(offset, length, done));
   }
 
   /** Space that is thrown away is not worth provisioning. */
   override zero(offset: number, length: number, flags: number, done: Completion): void {
-    this.#changes.zero(offset, length, flags & ZeroFlag.FAST_ONLY, this.#recording(offset, length, done));
+    this.changes.zero(offset, length, flags & ZeroFlag.FAST_ONLY, this.#recording(offset, length, done));
   }
 
   override trim(offset: number, length: number, done: Completion): void {
-    this.#changes.trim(offset, length, this.#recording(offset, length, done));
+    this.changes.trim(offset, length, this.#recording(offset, length, done));
   }
 
   /** Reads go to the source until the change has landed, and for good if it fails. */
@@ -100,7 +101,7 @@ export class OverlayDevice extends BaseDevice {
     return {
       complete: (errno) => {
         this.#changeCount++;
-        if (errno === 0) this.#changed.add(offset, length);
+        if (errno === 0) this.changed.add(offset, length);
         done.complete(errno);
       },
     };
@@ -123,16 +124,16 @@ export class OverlayDevice extends BaseDevice {
     const changeCount = this.#changeCount;
     const [inSource, inChanges] = await Promise.all([
       this.#source.dataRanges(offset, wantedEnd - offset, maxRanges),
-      this.#changes.dataRanges(offset, wantedEnd - offset, maxRanges),
+      this.changes.dataRanges(offset, wantedEnd - offset, maxRanges),
     ]);
     // A write that has landed meanwhile may be missing from its layer's answer, and must not hide the old data.
     const isOvertaken = this.#changeCount !== changeCount;
     const lookedUpTo = (found: Range[]) => (found.length > maxRanges ? (found.at(-1) as Range).offset : wantedEnd);
     const end = Math.min(lookedUpTo(inSource), lookedUpTo(inChanges));
     const ranges: Range[] = [];
-    for (let at = offset; at < end; at = this.#changed.runEnd(at)) {
-      const isChanged = this.#changed.has(at);
-      const runBytes = Math.min(this.#changed.runEnd(at), end) - at;
+    for (let at = offset; at < end; at = this.changed.runEnd(at)) {
+      const isChanged = this.changed.has(at);
+      const runBytes = Math.min(this.changed.runEnd(at), end) - at;
       if (isChanged) for (const range of clipRanges(inChanges, at, runBytes)) ranges.push(range);
       if (!isChanged || isOvertaken) for (const range of clipRanges(inSource, at, runBytes)) ranges.push(range);
     }
@@ -149,8 +150,6 @@ export class OverlayDevice extends BaseDevice {
 
   /** Nothing here is meant to last, so nothing can be lost. */
   override async close(): Promise<void> {
-    // Emptied first, or closing would write it all to the disk.
-    await completed('empty the overlay', (done) => this.#changes.trim(0, this.sizeBytes, done)).catch(() => {});
-    await this.#changes.close().catch(() => {});
+    await this.changes.close().catch(() => {});
   }
 }

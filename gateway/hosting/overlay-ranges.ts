@@ -40,6 +40,27 @@ export class ChangedRanges {
     this.#leafStarts.splice(index, 0, upperHalf[0] as number);
   }
 
+  /** The start and the end of each range in turn, as 64-bit floats. */
+  encode(): Uint8Array {
+    const boundaries = new Float64Array(this.#leaves.reduce((count, leaf) => count + leaf.length, 0));
+    let at = 0;
+    for (const leaf of this.#leaves) {
+      boundaries.set(leaf, at);
+      at += leaf.length;
+    }
+    return new Uint8Array(boundaries.buffer);
+  }
+
+  /** For an empty set. */
+  decode(bytes: Uint8Array): void {
+    const boundaries = new Float64Array(new Uint8Array(bytes).buffer);
+    const leafLength = Math.max(2, (this.leafLimit >>> 2) * 2);
+    for (let at = 0; at < boundaries.length; at += leafLength) {
+      this.#leaves[at / leafLength] = Array.from(boundaries.subarray(at, at + leafLength));
+      if (at > 0) this.#leafStarts.push(boundaries[at] as number);
+    }
+  }
+
   has(offset: number): boolean {
     return countUpTo(this.#leaves[countUpTo(this.#leafStarts, offset)] as number[], offset) % 2 === 1;
   }

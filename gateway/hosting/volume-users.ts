@@ -1,5 +1,6 @@
 import type { BlockDevice, Range } from '../device.js';
 import { Departures } from './departures.js';
+import { layersOf } from './layers.js';
 
 /** Copies of a volume's bytes that are kept in front of its device, as in the kernel's cache of a mounted file. */
 export interface Copies {
@@ -7,6 +8,7 @@ export interface Copies {
   drop(range: Range): Promise<unknown> | undefined;
 }
 
+const backendOf = (view: BlockDevice) => layersOf(view).at(-1) as BlockDevice;
 const byBackend = new WeakMap<BlockDevice, VolumeUsers>();
 
 /** What the connections and open files of one volume must know of each other, on the thread that owns it. */
@@ -16,11 +18,14 @@ export class VolumeUsers {
 
   /** Every view of a volume wraps the same backend. */
   static of(view: BlockDevice): VolumeUsers {
-    const { inner } = view as { inner?: BlockDevice };
-    if (inner !== undefined) return VolumeUsers.of(inner);
-    const users = byBackend.get(view) ?? new VolumeUsers();
-    byBackend.set(view, users);
+    const users = byBackend.get(backendOf(view)) ?? new VolumeUsers();
+    users.follow(view);
     return users;
+  }
+
+  /** The volume has been opened anew, as `device`. */
+  follow(device: BlockDevice): void {
+    byBackend.set(backendOf(device), this);
   }
 
   /** Call it when a change has completed, and answer the change only after the promise, if there is one. */

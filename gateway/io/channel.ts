@@ -1,6 +1,7 @@
 import { withBlock } from '../../native/arena.js';
 import { BlockgateError, Errno, systemError } from '../../native/errors.js';
 import { IoVector } from '../../native/io-vector.js';
+import { Latch } from '../latch.js';
 import { type EventLoop, Ready, reactor } from './reactor.js';
 import type { Transport } from './transport.js';
 
@@ -10,6 +11,8 @@ const READS_BETWEEN_PAUSES = 64;
 
 /** A transport as promises, for handshakes. It never reads ahead, so the stream can change hands at any point. */
 export class Channel {
+  /** While it is shut, no byte moves. */
+  readonly latch = new Latch();
   #abort: (() => void) | undefined;
   #abortReason: Error | undefined;
   #readCount = 0;
@@ -23,7 +26,7 @@ export class Channel {
     return withBlock(length, async (block) => {
       if (++this.#readCount % READS_BETWEEN_PAUSES === 0) await new Promise(setImmediate);
       for (let at = 0; at < length; ) {
-        at += await this.#move(Ready.READ, () => this.transport.receive(block.address + at, length - at));
+        at += await this.move(Ready.READ, () => this.transport.receive(block.address + at, length - at));
       }
       return Buffer.from(block.bytes.subarray(0, length));
     });
@@ -34,13 +37,15 @@ export class Channel {
       bytes.copy(block.bytes);
       for (let at = 0; at < bytes.length; ) {
         const send = () => this.transport.send(vector.clear().push(block.address + at, bytes.length - at), false);
-        at += await this.#move(Ready.WRITE, send);
+        at += await this.move(Ready.WRITE, send);
       }
     });
   }
 
-  async #move(events: number, attempt: () => number): Promise<number> {
+  /** Repeats a call on the socket, which returns what those of a transport do, until it has moved some bytes. */
+  async move(events: number, attempt: () => number): Promise<number> {
     for (;;) {
+      while (this.latch.isShut) await this.latch.opened;
       if (this.#abortReason) throw this.#abortReason;
       const result = attempt();
       if (result > 0) return result;

@@ -1,3 +1,5 @@
+import type { Address } from '../../native/ffi.js';
+
 /**
  * The files of this thread whose cached pages may be sent without a copy. A reply names one by a ticket that is never
  * given out again: it may wait for a slow client until the file is closed and its descriptor means another.
@@ -6,8 +8,8 @@ export interface LentFile {
   readonly fd: number;
   /** Whether the range can be sent without waiting for the disk. */
   isCached(offset: number, length: number): boolean;
-  /** Brings the range into the kernel's cache. */
-  reload(offset: number, length: number): Promise<void>;
+  /** That also brings the range into the kernel's cache. */
+  read(offset: number, length: number, address: Address): Promise<void>;
 }
 
 const files = new Map<number, LentFile>();

@@ -81,10 +81,11 @@ class Reactor implements EventLoop {
 
   readClock(): void {
     this.#clockMs = performance.now();
-    if (this.#isRunning && this.#clockMs - this.#polledAtMs > OVERDUE_MS) this.#announceHangUps();
+    if (this.#isRunning && this.#clockMs - this.#polledAtMs > OVERDUE_MS) this.announceHangUps();
   }
 
-  #announceHangUps(): void {
+  /** Tells the watchers of the hang-ups that have come by now, ahead of anything else. */
+  announceHangUps(): void {
     this.#polledAtMs = this.#clockMs;
     const block = Block.take(MAX_EVENTS * EVENT_BYTES);
     const count = libc.epollWait(this.#fd, block.address, MAX_EVENTS, 0);

@@ -1,8 +1,10 @@
-import { Block } from '../../native/arena.js';
-import { Errno } from '../../native/errors.js';
+import { Block, withBlock } from '../../native/arena.js';
+import { Errno, systemError } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
 import { IoVector } from '../../native/io-vector.js';
+import { libc } from '../../native/libc.js';
 import { PAGE_BYTES } from '../../native/memory.js';
+import { lentFiles } from './lent-files.js';
 import type { Transport } from './transport.js';
 
 /** Released once everything queued before it has been sent, or never will be. */
@@ -24,6 +26,12 @@ class Segment {
 
 const vector = new IoVector();
 const spareSegments: Segment[] = [];
+
+async function readLentFile(ticket: number, offset: number, length: number, address: Address): Promise<void> {
+  const file = lentFiles.get(ticket);
+  if (file === undefined) throw systemError(Errno.EIO, 'read a file that is closed');
+  await file.read(offset, length, address);
+}
 
 /**
  * Bytes on their way to one socket. It refers to payload where that lies, and holds only the headers. Memory is copied
@@ -121,6 +129,26 @@ export class SendQueue {
       spareSegments.push(head);
       owner?.release();
     }
+  }
+
+  /** A copy of what is queued at this moment. */
+  copy(): Promise<Uint8Array> {
+    const segments: Segment[] = [];
+    for (let segment = this.#head; segment !== undefined; segment = segment.next) segments.push(segment);
+    const totalBytes = segments.reduce((sum, { length }) => sum + length, 0);
+    return withBlock(totalBytes, async ({ address, bytes }) => {
+      const reads: Promise<void>[] = [];
+      let target = address;
+      for (const { fd, position, length } of segments) {
+        if (fd === MEMORY) libc.memcpy(target, position, length);
+        else reads.push(readLentFile(fd, position, length, target));
+        target += length;
+      }
+      // The block must outlive every read.
+      await Promise.allSettled(reads);
+      await Promise.all(reads);
+      return new Uint8Array(bytes.subarray(0, totalBytes));
+    });
   }
 
   /** Drops all that is queued. */

@@ -1,6 +1,6 @@
 /** Socket descriptors that no event loop owns, so that they can be handed from thread to thread. */
-import type { Socket } from 'node:net';
-import { CLOEXEC, checked, F_DUPFD_CLOEXEC, libc, NONBLOCK } from '../../native/libc.js';
+import type { Server, Socket } from 'node:net';
+import { CLOEXEC, checked, duplicate, libc, NONBLOCK } from '../../native/libc.js';
 import { MIB } from '../../native/memory.js';
 
 const [AF_UNIX, SOCK_STREAM] = [1, 1];
@@ -23,6 +23,11 @@ function setOption(fd: number, level: number, name: number, value: number | stri
   libc.setsockopt(fd, level, name, bytes, bytes.byteLength);
 }
 
+/** It stays Node's to close. */
+export function descriptorOf(socket: Socket | Server): number {
+  return (socket as unknown as { _handle: { fd: number } })._handle.fd;
+}
+
 /**
  * Takes a socket that has not been read from out of Node's hands, and returns a descriptor for it.
  * A TCP peer that has vanished is noticed after about `deadPeerS`.
@@ -32,8 +37,7 @@ export function detachSocket(socket: Socket, deadPeerS: number): number {
   const probeIntervalS = Math.max(1, Math.floor(deadPeerS / (2 * KEEPALIVE_PROBES)));
   if (isTcp) socket.setNoDelay(true).setKeepAlive(true, probeIntervalS * KEEPALIVE_PROBES * 1000);
   try {
-    const { fd: ownFd } = (socket as unknown as { _handle: { fd: number } })._handle;
-    const fd = checked(libc.fcntl(ownFd, F_DUPFD_CLOEXEC, 0), 'take over a socket');
+    const fd = duplicate(descriptorOf(socket));
     if (isTcp) {
       setOption(fd, IPPROTO_TCP, TCP_KEEPINTVL, probeIntervalS);
       setOption(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);

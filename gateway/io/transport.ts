@@ -1,4 +1,4 @@
-import { Block } from '../../native/arena.js';
+import { Block, withBlock } from '../../native/arena.js';
 import { Errno, errnoOf } from '../../native/errors.js';
 import { type Address, orErrno } from '../../native/ffi.js';
 import type { IoVector } from '../../native/io-vector.js';
@@ -72,7 +72,10 @@ export class SocketTransport implements Transport {
   /** Sending would wait for the disk, on the loop. The connection asks again in every turn instead. */
   async #reload(file: LentFile, offset: number, length: number): Promise<void> {
     this.#reloadErrno = Errno.EAGAIN;
-    this.#reloadErrno = await file.reload(offset, length).then(() => 0, errnoOf);
+    this.#reloadErrno = await withBlock(length, ({ address }) => file.read(offset, length, address)).then(
+      () => 0,
+      errnoOf,
+    );
     this.#fileSentAtMs = performance.now();
   }
 

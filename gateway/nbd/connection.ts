@@ -1,3 +1,4 @@
+import { Block } from '../../native/arena.js';
 import { describeErrno, Errno } from '../../native/errors.js';
 import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
@@ -42,6 +43,16 @@ type InputState = 'reading' | 'resting' | 'stopped';
 type OutputState = 'flowing' | 'full' | 'closed';
 /** Whether `runDeferred` is to run at the end of this turn of the loop. */
 type TurnState = 'idle' | 'due' | 'ended';
+/** While it is `paused`, the socket is not touched. One that is `pausing` first runs what its client left behind. */
+type PauseState = 'running' | 'pausing' | 'paused';
+
+/** All that a connection holds of its stream while no request is running. */
+export interface StreamState {
+  /** Requests that have not begun. The last may be incomplete. */
+  input: Uint8Array;
+  /** Replies that the socket has not taken. The first may be incomplete. */
+  output: Uint8Array;
+}
 
 const faultOf = (result: number) => (result === 0 || result === -Errno.ECONNRESET ? undefined : describeErrno(-result));
 
@@ -52,6 +63,8 @@ export interface ConnectionParts {
   stats: ExportStats;
   loop: EventLoop;
   limits?: InFlightLimits;
+  /** Where another connection has left the socket. This one then starts out paused. */
+  stream?: StreamState | undefined;
   /** Nothing of the connection is in flight any more. `fault` says why, if it did not end in order. */
   onEnded(fault: string | undefined): void;
 }
@@ -80,8 +93,21 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   #input: InputState = 'reading';
   #output: OutputState = 'flowing';
   #turn: TurnState = 'idle';
+  #pause: PauseState = 'running';
+  #onSettled: (() => void) | undefined;
+  /** Requests that have begun, and have no reply yet. */
+  #runningCount = 0;
 
-  constructor({ transport, session, device, stats, loop, limits = IN_FLIGHT_LIMITS, onEnded }: ConnectionParts) {
+  constructor({
+    transport,
+    session,
+    device,
+    stats,
+    loop,
+    limits = IN_FLIGHT_LIMITS,
+    stream,
+    onEnded,
+  }: ConnectionParts) {
     this.device = new CopyDropper(device);
     this.session = session;
     this.stats = stats;
@@ -94,7 +120,20 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     this.#unregisterCopies = session.copies && registerCopies(session.copies, this.#users);
     this.#allowance = new Allowance(this, limits);
     this.#reader = new RequestReader(this, transport);
+    if (stream !== undefined) this.#continueFrom(stream);
     this.#deferSending();
+  }
+
+  #continueFrom({ input, output }: StreamState): void {
+    this.#standStill();
+    this.#reader.preload(input);
+    if (output.length === 0) return;
+    const block = Block.take(output.length);
+    block.bytes.set(output);
+    this.#allowance.charge(output.length);
+    this.#queue.pushMemory(block.address, output.length);
+    this.#queue.releaseWhenSent(block);
+    this.#queue.releaseWhenSent({ release: this.#allowance.refund.bind(this.#allowance, output.length) });
   }
 
   get #takesRequests(): boolean {
@@ -102,6 +141,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   }
 
   get stalledSinceMs(): number {
+    if (this.#pause === 'paused') return Infinity;
     return this.#output === 'full' || this.#reader.awaitsPayload ? this.#lastReadyMs : Infinity;
   }
 
@@ -167,6 +207,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   }
 
   accept(request: Request): void {
+    this.#runningCount++;
     if (this.#client === 'vanished' && request.changesData)
       request.refuse(Errno.EIO, 'the connection was closed without DISC');
     else request.start();
@@ -177,6 +218,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   }
 
   answered(request: Request): void {
+    this.#runningCount--;
     this.#queue.releaseWhenSent(request);
     this.#deferSending();
   }
@@ -197,6 +239,72 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     this.#stopSending();
   }
 
+  /**
+   * Begins no more requests, and resolves once those begun have their replies: to what another connection needs to go
+   * on, or to undefined if no request can follow. One of `resume`, `retire` and `abandon` ends the pause.
+   */
+  async pause(): Promise<StreamState | undefined> {
+    // The order in which clients have hung up cannot be passed on.
+    if (this.#takesRequests && (this.#client === 'hung-up' || this.#client === 'disconnected')) this.#pause = 'pausing';
+    else this.#standStill();
+    this.#deferSending();
+    await new Promise<void>((resolve) => {
+      this.#onSettled = resolve;
+    });
+    if (this.#pause !== 'paused' || !this.#takesRequests) return undefined;
+    return { input: this.#reader.copyUnparsed(), output: await this.#queue.copy() };
+  }
+
+  /** Before this turn ends, the loop must announce the hang-ups that came meanwhile. */
+  resume(): void {
+    if (this.#pause === 'running') return;
+    this.#pause = 'running';
+    this.#lastParseMs = this.loop.nowMs;
+    this.#lastReadyMs = this.loop.nowMs;
+    this.#settle();
+    this.#watch();
+    this.#deferSending();
+  }
+
+  /** Sends the replies that it has, and closes. */
+  retire(): void {
+    this.#stopReading(undefined);
+    this.resume();
+  }
+
+  /** Ends without a trace on the socket, which another connection has now. */
+  abandon(): void {
+    this.#output = 'closed';
+    this.retire();
+  }
+
+  #standStill(): void {
+    this.#pause = 'paused';
+    this.#reader.isBlocked = true;
+    this.#watch();
+    this.#deferSending();
+  }
+
+  #runPaused(): void {
+    this.#turn = 'idle';
+    if (this.#runningCount > 0 || this.#onSettled === undefined) return;
+    // What the socket takes now need not be copied. An error will come again.
+    if (this.#output === 'closed') this.#queue.discard();
+    else this.#queue.flush(this.#transport);
+    this.#settle();
+  }
+
+  #settle(): void {
+    this.loop.yieldToNode();
+    this.#onSettled?.();
+    this.#onSettled = undefined;
+  }
+
+  #leaveDepartures(): void {
+    this.#users.departures.leave(this);
+    if (this.#pause === 'pausing') this.#standStill();
+  }
+
   #stopReading(fault: string | undefined): void {
     if (!this.#takesRequests) return;
     this.#input = 'stopped';
@@ -204,7 +312,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     this.#reader.stop();
     this.#unregisterCopies?.();
     this.#allowance.holdBacklog(0);
-    this.#users.departures.leave(this);
+    this.#leaveDepartures();
     this.#deferSending();
   }
 
@@ -226,6 +334,11 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   }
 
   runDeferred(): void {
+    if (this.#pause === 'paused') this.#runPaused();
+    else this.#runTurn();
+  }
+
+  #runTurn(): void {
     const batchRequests = this.#allowance.requestCount;
     const hasReplies = !this.#queue.isEmpty;
     this.#send();
@@ -287,17 +400,18 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     } else {
       this.#client = 'vanished';
       this.#fault = faultOf(result);
-      this.#users.departures.leave(this);
+      this.#leaveDepartures();
     }
   }
 
   #runBacklog(): void {
+    if (this.#pause === 'paused') return;
     this.loop.readClock();
     this.#reader.parse();
     if (!this.#reader.isBlocked) this.#stopReading(undefined);
     else if (this.#isStarved) this.#awaitMemory();
     // A client that is there to be slow with its replies has not died, and must not hold up the others.
-    else if (this.#output === 'full') this.#users.departures.leave(this);
+    else if (this.#output === 'full') this.#leaveDepartures();
   }
 
   /** For a connection that is blocked: whether nothing of its own will end that. */
@@ -306,7 +420,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
   }
 
   #awaitMemory(): void {
-    this.#users.departures.leave(this);
+    this.#leaveDepartures();
     if (this.#input !== 'reading') return;
     this.#rest(STARVED_RETRY_MS);
     Allowance.cutHoarders(this.loop.nowMs);
@@ -325,6 +439,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     let events = this.#output === 'full' ? Ready.WRITE : 0;
     if (this.#takesRequests && this.#client === 'present')
       events |= Ready.PEER_DONE | (this.#reader.isBlocked ? 0 : Ready.READ);
+    if (this.#pause === 'paused') events = 0;
     if (events === this.#watchedEvents) return;
     this.#watchedEvents = events;
     if (events === 0) this.loop.unwatch(this.#transport.fd);
@@ -337,7 +452,7 @@ export class Connection implements RequestSink, Holder, Receiver, Waiter {
     if (this.#output !== 'closed') this.#transport.end();
     this.#queue.close();
     this.#allowance.close();
-    this.loop.yieldToNode();
+    this.#settle();
     this.#onEnded(this.#fault);
   }
 }

@@ -68,6 +68,7 @@ export class RequestReader {
       return result;
     }
     const keptBytes = this.#end - this.#start;
+    if (this.#buffer.capacity > BUFFER_BYTES) this.#resizeBuffer(BUFFER_BYTES);
     if (keptBytes > 0) libc.memmove(this.#buffer.address, this.#buffer.address + this.#start, keptBytes);
     this.#start = 0;
     // After one large write another is likely, and its payload should not come by way of this buffer.
@@ -91,7 +92,7 @@ export class RequestReader {
     for (;;) {
       if (this.#end === this.#buffer.capacity) {
         if (2 * this.#end > maxBytes) return -Errno.ENOBUFS;
-        this.#doubleBuffer();
+        this.#resizeBuffer(2 * this.#end);
       }
       const result = this.#transport.receive(this.#buffer.address + this.#end, this.#buffer.capacity - this.#end);
       if (result <= 0) return result;
@@ -99,12 +100,44 @@ export class RequestReader {
     }
   }
 
-  #doubleBuffer(): void {
-    const larger = Block.take(2 * this.#buffer.capacity);
-    libc.memcpy(larger.address, this.#buffer.address, this.#end);
+  #resizeBuffer(capacity: number): void {
+    const resized = Block.take(capacity);
+    this.#end -= this.#start;
+    libc.memcpy(resized.address, this.#buffer.address + this.#start, this.#end);
+    this.#start = 0;
     this.#buffer.release();
-    this.#buffer = larger;
-    this.#view = larger.view;
+    this.#buffer = resized;
+    this.#view = resized.view;
+  }
+
+  /** What was received and has not begun, as the client sent it. A payload that is being skipped is given as zeroes. */
+  copyUnparsed(): Uint8Array {
+    const request = this.#incomplete;
+    const begunBytes = request === undefined ? 0 : this.#headerBytes + request.length - this.#missingBytes;
+    const bytes = Buffer.alloc(begunBytes + this.#end - this.#start);
+    if (request !== undefined) this.#encodeHeader(request, bytes);
+    request?.block?.bytes.copy(bytes, this.#headerBytes, 0, begunBytes - this.#headerBytes);
+    this.#buffer.bytes.copy(bytes, begunBytes, this.#start, this.#end);
+    return bytes;
+  }
+
+  #encodeHeader(
+    { flags, command, cookieHigh, cookieLow, offsetHigh, offsetLow, length }: Request,
+    bytes: Buffer,
+  ): void {
+    bytes.writeUInt32BE(this.#isExtended ? Magic.EXTENDED_REQUEST : Magic.REQUEST);
+    bytes.writeUInt16BE(flags, 4);
+    bytes.writeUInt16BE(command, 6);
+    for (const [index, word] of [cookieHigh, cookieLow, offsetHigh, offsetLow].entries())
+      bytes.writeInt32BE(word, 8 + 4 * index);
+    bytes.writeUInt32BE(length, this.#headerBytes - 4);
+  }
+
+  /** For a reader that has received nothing yet: goes on where the one that gave `unparsed` has stopped. */
+  preload(unparsed: Uint8Array): void {
+    if (unparsed.length > BUFFER_BYTES) this.#resizeBuffer(unparsed.length);
+    this.#buffer.bytes.set(unparsed);
+    this.#end = unparsed.length;
   }
 
   /** Whether parsing what has been received will come to a DISC. */

@@ -1,21 +1,27 @@
 /** What the main thread and a worker can ask of each other. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BlockgateError, Errno } from '../../native/errors.js';
-import { type Address, hasOffThreadCalls } from '../../native/ffi.js';
+import { hasOffThreadCalls } from '../../native/ffi.js';
 import type { ResourceListener } from '../../native/leftovers.js';
+import { librbd } from '../../native/librbd.js';
+import { CephClient, type CephOptions } from '../backends/rbd/ceph-client.js';
 import type { ThreadCache } from '../devices/thread-cache.js';
 import type { RateLimits } from '../devices/throttled-device.js';
+import type { MountState, ReopenedFile } from '../fuse/mount-state.js';
 import { FuseSession } from '../fuse/session.js';
 import { connectToTree } from '../fuse/tree-channel.js';
 import { readLayout, type VolumeLayout } from '../fuse/volume-parts.js';
-import { type ExportSpec, HostedVolume, type VolumeFacts, type VolumeSpec } from '../hosting/hosted-volume.js';
-import { reactor } from '../io/reactor.js';
-import { TlsTransport } from '../io/tls-transport.js';
-import { SocketTransport } from '../io/transport.js';
+import {
+  type ExportSpec,
+  HostedVolume,
+  type VolumeFacts,
+  type VolumeSpec,
+  type VolumeState,
+} from '../hosting/hosted-volume.js';
 import type { LogSink } from '../log.js';
-import { Connection } from '../nbd/connection.js';
-import type { Session } from '../nbd/session.js';
+import type { StreamState } from '../nbd/connection.js';
 import type { RpcEndpoint } from '../rpc/rpc.js';
+import { type Negotiated, ServedConnections } from './served-connections.js';
 
 export interface Supervisor {
   log: LogSink;
@@ -23,15 +29,6 @@ export interface Supervisor {
   volumeLost(volumeId: number, reason: string): void;
 }
 
-/** A negotiated connection. Its descriptor and TLS session stay the main thread's to free. */
-export interface Handover {
-  fd: number;
-  tlsSession?: Address | undefined;
-  session: Session;
-}
-
-/** How long a client that is being drained has to take its replies. */
-const DRAIN_TIMEOUT_MS = 10_000;
 const EXIT_POLL_MS = 20;
 const FENCED = 'this gateway no longer has the image, and every answered write is safe';
 
@@ -39,7 +36,7 @@ export class WorkerService {
   readonly #supervisor: RpcEndpoint<Supervisor>;
   readonly #cache: ThreadCache;
   readonly #volumes = new Map<number, HostedVolume>();
-  readonly #connections = new Map<number, { connection: Connection; volumeId: number }>();
+  readonly #connections = new ServedConnections();
   readonly #abandonedVolumeIds = new Set<number>();
   readonly #mounts = new Map<number, FuseSession>();
 
@@ -69,7 +66,7 @@ export class WorkerService {
    */
   #sendClientsAway(volumeId: number): void {
     this.#abandonedVolumeIds.add(volumeId);
-    for (const served of this.#connections.values()) if (served.volumeId === volumeId) served.connection.cut(FENCED);
+    this.#connections.cutAllOf(volumeId, FENCED);
   }
 
   async refreshVolume(volumeId: number): Promise<VolumeFacts> {
@@ -94,22 +91,9 @@ export class WorkerService {
   }
 
   /** Resolves when the connection has ended: to the fault, if it did not end in order. */
-  serveNbd(
-    volumeId: number,
-    exportSpec: ExportSpec,
-    { fd, tlsSession, session }: Handover,
-  ): Promise<string | undefined> {
+  serveNbd(volumeId: number, exportSpec: ExportSpec, negotiated: Negotiated): Promise<string | undefined> {
     if (this.#abandonedVolumeIds.has(volumeId)) return Promise.resolve(FENCED);
-    const view = this.#volume(volumeId).exportView(exportSpec);
-    const transport = tlsSession === undefined ? new SocketTransport(fd) : new TlsTransport(fd, tlsSession);
-    return new Promise((resolve) => {
-      const onEnded = (fault: string | undefined) => {
-        this.#connections.delete(fd);
-        resolve(fault);
-      };
-      const connection = new Connection({ ...view, transport, session, loop: reactor, onEnded });
-      this.#connections.set(fd, { connection, volumeId });
-    });
+    return this.#connections.serve(volumeId, this.#volume(volumeId).exportView(exportSpec), negotiated);
   }
 
   /** Shows that the thread is not stuck. */
@@ -122,18 +106,21 @@ export class WorkerService {
     process.exit();
   }
 
-  drainConnection(fd: number): void {
-    const served = this.#connections.get(fd);
-    served?.connection.drain();
-    setTimeout(() => this.#connections.get(fd) === served && served?.connection.cut(), DRAIN_TIMEOUT_MS).unref();
+  /** `manner` names a method of `Connection`. */
+  endConnection(fd: number, manner: 'drain' | 'retire' | 'abandon'): void {
+    this.#connections.end(fd, manner);
   }
 
-  /** Answers a /dev/fuse descriptor, which stays the main thread's, until `FuseSession.ended`. */
-  async serveFuse(fd: number, treeChannelName: string): Promise<void> {
+  /**
+   * Answers a /dev/fuse descriptor, which stays the main thread's, until `FuseSession.ended`. One that `isInherited`
+   * waits for `restoreFuse` and `resume`.
+   */
+  async serveFuse(fd: number, treeChannelName: string, isInherited = false): Promise<void> {
     const tree = connectToTree(treeChannelName);
     try {
       const session = new FuseSession(fd, { tree, volume: (volumeId) => this.#volume(volumeId) });
       this.#mounts.set(fd, session);
+      if (!isInherited) session.resume();
       await session.ended;
     } finally {
       tree.close();
@@ -141,9 +128,59 @@ export class WorkerService {
   }
 
   /** Resolves once the descriptor can be closed. Call it even if the session has ended by itself. */
-  async stopFuse(fd: number): Promise<void> {
+  async stopFuse(fd: number, manner: 'stop' | 'abandon' = 'stop'): Promise<void> {
     const session = this.#mounts.get(fd);
     this.#mounts.delete(fd);
-    await session?.stop();
+    await session?.[manner]();
+  }
+
+  // The rest is for a handover: see `HostedVolume`, `Connection` and `FuseSession`.
+
+  async connectAhead(options: CephOptions): Promise<void> {
+    librbd();
+    await CephClient.connectAhead(options);
+  }
+
+  shareClaim(volumeId: number): number | undefined {
+    return this.#volume(volumeId).shareClaim();
+  }
+
+  settleVolume(volumeId: number): Promise<void> {
+    return this.#volume(volumeId).settle();
+  }
+
+  pauseConnections(fds: number[]): Promise<(StreamState | undefined)[]> {
+    for (const volume of this.#volumes.values()) volume.hurry();
+    return this.#connections.pause(fds);
+  }
+
+  async pauseFuse(fd: number): Promise<MountState | undefined> {
+    return this.#mounts.get(fd)?.pause();
+  }
+
+  pauseVolume(volumeId: number): Promise<VolumeState> {
+    return this.#volume(volumeId).pause();
+  }
+
+  inheritVolume(volumeId: number, state: VolumeState): VolumeFacts {
+    const volume = this.#volume(volumeId);
+    volume.inherit(state);
+    return volume.facts;
+  }
+
+  async restoreFuse(fd: number, state: MountState, files: ReopenedFile[]): Promise<void> {
+    await this.#mounts.get(fd)?.restore(state, files);
+  }
+
+  /** Serves all that is paused. Resolves once the volumes that were given up are back, or lost. */
+  async resume(): Promise<void> {
+    const returns = [...this.#volumes.values()].map((volume) => volume.resume());
+    this.#connections.resume();
+    for (const session of this.#mounts.values()) session.resume();
+    await Promise.all(returns);
+  }
+
+  abandonVolumes(): void {
+    for (const volume of this.#volumes.values()) volume.abandon();
   }
 }

@@ -19,6 +19,7 @@ const program = new Command('blockgate')
 /** The files that register each command, in the order of the help. */
 const COMMAND_FILES: Record<string, string[]> = {
   serve: ['serve'],
+  replace: ['replace'],
   attach: ['attach'],
   detach: ['detach'],
   mount: ['mount'],

@@ -1,4 +1,4 @@
-/** Where `blockgate status` finds the gateways of this host: a socket each, in a folder that only their user can enter. */
+/** Where commands find the gateways of this host: a socket each, in folders that only their user can enter. */
 
 import { randomBytes } from 'node:crypto';
 import { mkdir, readdir } from 'node:fs/promises';
@@ -11,7 +11,8 @@ import { removeDeadSocket } from '../serve/listen.js';
 /** The StateDirectory of packaging/blockgate.service. */
 const SERVICE_STATE_DIRECTORY = '/var/lib/blockgate';
 
-const controlFolder = (stateDirectory: string) => resolve(stateDirectory, 'control');
+/** The folder for `blockgate status`, or the one for a handover. */
+type Purpose = 'control' | 'replace';
 
 async function socketsIn(folder: string): Promise<string[]> {
   const remedy = "Run it as root, or as the gateway's user";
@@ -22,8 +23,8 @@ async function socketsIn(folder: string): Promise<string[]> {
 }
 
 /** A path for this gateway's socket. Clears away those of gateways that were killed. */
-export async function newControlSocketPath(): Promise<string> {
-  const folder = controlFolder(defaultStateDirectory());
+export async function newControlSocketPath(purpose: Purpose = 'control'): Promise<string> {
+  const folder = resolve(defaultStateDirectory(), purpose);
   const remedy = 'Point BLOCKGATE_STATE_DIR at a writable folder';
   await onPath(folder, `create ${folder}`, () => mkdir(folder, { recursive: true, mode: 0o700 }), { remedy });
   await Promise.all((await socketsIn(folder)).map(removeDeadSocket));
@@ -32,9 +33,9 @@ export async function newControlSocketPath(): Promise<string> {
 }
 
 /** The sockets of this user's gateways and of the system's service. Some may be dead. */
-export async function findControlSockets(): Promise<string[]> {
-  const own = controlFolder(defaultStateDirectory());
-  const service = controlFolder(SERVICE_STATE_DIRECTORY);
+export async function findControlSockets(purpose: Purpose = 'control'): Promise<string[]> {
+  const own = resolve(defaultStateDirectory(), purpose);
+  const service = resolve(SERVICE_STATE_DIRECTORY, purpose);
   const sockets = await socketsIn(own);
   if (process.env.BLOCKGATE_STATE_DIR || own === service) return sockets;
   // That the service is out of reach matters only to somebody who has no gateway of their own.

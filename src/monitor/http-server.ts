@@ -4,8 +4,7 @@ import { unescape as unescapeUrl } from 'node:querystring';
 import { log } from '../../gateway/log.js';
 import { printableJson } from '../../gateway/printable.js';
 import { messageOf } from '../../native/errors.js';
-import type { ListenAddress } from '../serve/gateway-config.js';
-import { listen } from '../serve/listen.js';
+import type { ListeningSocket } from '../serve/listening-socket.js';
 import { Lobby } from '../serve/lobby.js';
 import type { GatewayStatus, Monitor } from './monitor.js';
 import { obstaclesToReadiness } from './readiness.js';
@@ -67,16 +66,18 @@ function limitConnections(server: Server, admits: (peerAddress: string | undefin
 }
 
 export interface MonitorServer {
-  address: ListenAddress;
+  readonly socket: ListeningSocket;
+  /** After `socket.pause`. */
+  resume(): void;
   close(): void;
 }
 
-/** Serves the monitor's pages, read-only, to the peers whose address `admits` accepts. */
-export async function serveMonitor(
+/** Serves the monitor's pages, read-only, to the peers whose address `admits` accepts. It takes `socket` over. */
+export function serveMonitor(
   monitor: Monitor,
-  address: ListenAddress,
+  socket: ListeningSocket,
   admits: (peerAddress: string | undefined) => boolean,
-): Promise<MonitorServer> {
+): MonitorServer {
   async function answer({ socket, method, url = '' }: IncomingMessage): Promise<Answer> {
     if (!admits(socket.remoteAddress)) return text(403, 'This address is not listed in http-allow.');
     if (method !== 'GET' && method !== 'HEAD') return text(405, 'Everything here is read-only.');
@@ -100,7 +101,12 @@ export async function serveMonitor(
       .end(body);
   });
   limitConnections(server, admits);
-  const bound = await listen(server, address);
   server.on('error', (error) => log.warn(`cannot accept an HTTP connection: ${error.message}`));
-  return { address: bound, close: () => server.close().closeAllConnections() };
+  const resume = () => socket.accept(server);
+  const close = () => {
+    socket.close();
+    server.closeAllConnections();
+  };
+  resume();
+  return { socket, resume, close };
 }

@@ -11,7 +11,8 @@ import { type MountEntry, mountAt } from '../../gateway/mount-table.js';
 import { BlockingCalls, PATIENCE_MS } from '../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { libc, NONBLOCK } from '../../native/libc.js';
-import { libcFuse, MountFlag, receiveDescriptor, UnmountFlag } from '../../native/libc-fuse.js';
+import { libcFuse, MountFlag, UnmountFlag } from '../../native/libc-fuse.js';
+import { receiveDescriptors } from '../../native/unix-socket.js';
 
 const FILESYSTEM_NAME = 'blockgate';
 export const FILESYSTEM_TYPE = `fuse.${FILESYSTEM_NAME}`;
@@ -82,7 +83,9 @@ async function mountThroughHelper(directory: string, allowOther: boolean): Promi
   const [ownEnd, helperEnd] = createSocketPair();
   try {
     await fusermount(`mount on ${directory}`, ['-o', helperOptions(allowOther), '--', directory], helperEnd);
-    const fd = receiveDescriptor(ownEnd);
+    const received: number[] = [];
+    receiveDescriptors(ownEnd, received);
+    const [fd] = received;
     if (fd === undefined) throw new BlockgateError(Errno.EPROTO, `fusermount3 did not hand over ${directory}`);
     return fd;
   } finally {
@@ -100,11 +103,11 @@ export async function mountFuse(directory: string, allowOther: boolean): Promise
 }
 
 /** Takes a mount out of the namespace, busy or not. If it is gone, whatever has taken its place stays. */
-export function detachMount(mount: MountEntry): Promise<void> {
+export function detachMount(mount: Pick<MountEntry, 'directory' | 'device'>): Promise<void> {
   return inTime(`unmount ${mount.directory}`, detach(mount));
 }
 
-async function detach({ directory, device }: MountEntry): Promise<void> {
+async function detach({ directory, device }: Pick<MountEntry, 'directory' | 'device'>): Promise<void> {
   if ((await mountAt(directory))?.device !== device) return;
   const result = await callsAt(directory).syscall(
     libcFuse().unmount,

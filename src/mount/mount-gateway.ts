@@ -1,16 +1,16 @@
 import { realpath } from 'node:fs/promises';
 import { Cleanup } from '../../gateway/cleanup.js';
 import { log } from '../../gateway/log.js';
-import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
 import type { Gateway } from '../serve/gateway.js';
-import type { FuseEngine, RunningEngine } from './engine.js';
+import type { FuseEngine, MountRecord, NativeEngineRequest, RunningEngine } from './engine.js';
 import { exportsRoot } from './export-nodes.js';
 import { startFuseNativeEngine } from './fuse-native-engine.js';
 import { callsAt } from './kernel-mount.js';
-import { prepareMountPoint } from './mount-point.js';
-import { startNativeEngine } from './native-engine.js';
+import { type MountPlace, prepareMountPoint, removeFolder } from './mount-point.js';
+import { inheritNativeEngine, startNativeEngine } from './native-engine.js';
 import { ObjectViews } from './object-nodes.js';
+import type { Lineage } from './reopen-files.js';
 import { VolumeAccess } from './volume-access.js';
 
 export interface MountOptions {
@@ -24,13 +24,20 @@ export interface GatewayMount {
   unmount(): Promise<void>;
   /** Resolves if the tree is unmounted from outside. */
   ended: Promise<void>;
+  /** Resolves once it stands still, which it does until the gateway resumes. Undefined if there is nothing to pass on. */
+  pause(): Promise<(MountRecord & MountPlace) | undefined>;
+  /** For one that stands still: the mount is another process's, and `unmount` will leave it alone. */
+  abandon(): Promise<void>;
+}
+
+function nativeRequest(gateway: Gateway, options: MountOptions, objects: ObjectViews): NativeEngineRequest {
+  const worker = gateway.volumes.open[0]?.worker ?? gateway.workers.leastLoaded();
+  return { ...options, worker, root: exportsRoot(new VolumeAccess(gateway, worker, objects)) };
 }
 
 function startEngine(gateway: Gateway, options: MountOptions, objects: ObjectViews): Promise<RunningEngine> {
-  const rootFor = (worker?: WorkerHandle) => exportsRoot(new VolumeAccess(gateway, worker, objects));
-  if (options.engine === 'fuse-native') return startFuseNativeEngine({ ...options, root: rootFor() });
-  const worker = gateway.volumes.open[0]?.worker ?? gateway.workers.leastLoaded();
-  return startNativeEngine({ ...options, worker, root: rootFor(worker) });
+  if (options.engine === 'native') return startNativeEngine(nativeRequest(gateway, options, objects));
+  return startFuseNativeEngine({ ...options, root: exportsRoot(new VolumeAccess(gateway, undefined, objects)) });
 }
 
 /** Listing such a pool would list the mount, which would list the pool. */
@@ -46,35 +53,80 @@ async function checkNotExported({ catalog }: Gateway, directory: string): Promis
   throw new BlockgateError(Errno.EINVAL, `${directory} is the pool to be mounted`, 'Mount it on another folder');
 }
 
-/** Shows the exports of a gateway as a tree of files. If the engine's worker crashes, the tree is mounted anew. */
+/** If the engine's worker crashes, the tree is mounted anew. */
+async function supervise(
+  first: Promise<RunningEngine>,
+  start: () => Promise<RunningEngine>,
+  place: MountPlace,
+  cleanup: Cleanup,
+): Promise<GatewayMount> {
+  let running = first;
+  let isUnmounting = false;
+  cleanup.add(async () => {
+    isUnmounting = true;
+    await (await running.catch(() => undefined))?.stop();
+  });
+  await running;
+
+  const restartAfterCrashes = async () => {
+    for (let engine = await running; (await engine.ended) === 'crashed' && !isUnmounting; engine = await running) {
+      log.error(`mounting ${place.directory} again after a crash; the files that were open in it have failed`);
+      running = engine.stop().then(start);
+    }
+  };
+  const ended = new Promise<void>((resolve) => {
+    void restartAfterCrashes()
+      .catch((error) => log.error(messageOf(error)))
+      .then(() => isUnmounting || resolve());
+  });
+  let unmounted: Promise<void> | undefined;
+  return {
+    ended,
+    unmount: () => (unmounted ??= cleanup.run()),
+    async pause() {
+      const record = await (await running.catch(() => undefined))?.pause?.();
+      return record && { ...record, ...place };
+    },
+    async abandon() {
+      isUnmounting = true;
+      await (await running).abandon?.();
+    },
+  };
+}
+
+function objectViewsUntil(cleanup: Cleanup): ObjectViews {
+  const objects = new ObjectViews();
+  cleanup.add(() => objects.closeIdle());
+  return objects;
+}
+
+/** Shows the exports of a gateway as a tree of files. */
 export function mountGateway(gateway: Gateway, options: MountOptions): Promise<GatewayMount> {
   return Cleanup.onFailure(async (cleanup) => {
-    const directory = await prepareMountPoint(options.directory, cleanup);
+    const place = await prepareMountPoint(options.directory, cleanup);
+    const { directory } = place;
     await checkNotExported(gateway, directory);
-    const objects = new ObjectViews();
-    cleanup.add(() => objects.closeIdle());
+    const objects = objectViewsUntil(cleanup);
     const start = () => startEngine(gateway, { ...options, directory }, objects);
-    let running = start();
-    let isUnmounting = false;
-    cleanup.add(async () => {
-      isUnmounting = true;
-      await (await running.catch(() => undefined))?.stop();
-    });
-    await running;
+    const mount = await supervise(start(), start, place, cleanup);
     log.info(`mounted on ${directory}`);
+    return mount;
+  });
+}
 
-    const supervise = async () => {
-      for (let engine = await running; (await engine.ended) === 'crashed' && !isUnmounting; engine = await running) {
-        log.error(`mounting ${directory} again after a crash; the files that were open in it have failed`);
-        running = engine.stop().then(start);
-      }
-    };
-    const ended = new Promise<void>((resolve) => {
-      void supervise()
-        .catch((error) => log.error(messageOf(error)))
-        .then(() => isUnmounting || resolve());
-    });
-    let unmounted: Promise<void> | undefined;
-    return { ended, unmount: () => (unmounted ??= cleanup.run()) };
+/** Gets ready to serve a predecessor's mount, and does so once the gateway resumes. Until then, only `abandon` it. */
+export function inheritMount(
+  gateway: Gateway,
+  options: MountOptions,
+  record: MountRecord & MountPlace,
+  lineage: Lineage,
+): Promise<GatewayMount> {
+  return Cleanup.onFailure((cleanup) => {
+    const { directory, isTemporary } = record;
+    if (isTemporary) cleanup.add(() => removeFolder(directory));
+    const objects = objectViewsUntil(cleanup);
+    const start = () => startEngine(gateway, { ...options, directory }, objects);
+    const first = inheritNativeEngine(nativeRequest(gateway, { ...options, directory }, objects), record, lineage);
+    return supervise(first, start, { directory, isTemporary }, cleanup);
   });
 }

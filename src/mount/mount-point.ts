@@ -10,14 +10,28 @@ import { callsAt, detachMount, FILESYSTEM_TYPE } from './kernel-mount.js';
 /** A dead mount fails at once. One that takes longer belongs to a process that is stopped. */
 const PROBE_TIMEOUT_MS = 5000;
 
+export interface MountPlace {
+  /** As the mount table would show it. */
+  directory: string;
+  /** Whether it was made for the mount, and goes with it. */
+  isTemporary: boolean;
+}
+
+/** One that is in use, as by a mount, stays. */
+export function removeFolder(path: string): Promise<void> {
+  return callsAt(path)
+    .promptly(`remove ${path}`, () => rmdir(path))
+    .catch(() => {});
+}
+
 /** Creates the folder if it is missing, until `cleanup`. Resolves to the path that the mount table would show. */
-export function provideFolder(directory: string, cleanup: Cleanup): Promise<string> {
+export function provideFolder(directory: string, cleanup: Cleanup, onCreated = () => {}): Promise<string> {
   const path = resolve(directory);
-  const remove = () => callsAt(path).promptly(`remove ${path}`, () => rmdir(path));
   return callsAt(path).promptly(`prepare ${path}`, async () => {
     try {
       await mkdir(path, 0o700);
-      cleanup.add(() => remove().catch(() => {}));
+      cleanup.add(() => removeFolder(path));
+      onCreated();
     } catch (error) {
       const isThere = errnoOf(error) === Errno.EEXIST || errnoOf(error) === Errno.ENOTCONN;
       if (!isThere) throw systemError(errnoOf(error), `create ${path}`, 'Name an empty folder, or a new one in yours');
@@ -47,8 +61,11 @@ function isDead(path: string): Promise<boolean> {
 }
 
 /** Like `provideFolder`, and clears the mount of a gateway that has crashed. The folder must be empty. */
-export async function prepareMountPoint(directory: string, cleanup: Cleanup): Promise<string> {
-  const path = await provideFolder(directory, cleanup);
+export async function prepareMountPoint(directory: string, cleanup: Cleanup): Promise<MountPlace> {
+  let isTemporary = false;
+  const path = await provideFolder(directory, cleanup, () => {
+    isTemporary = true;
+  });
   for (let mount = await mountAt(path); mount?.type === FILESYSTEM_TYPE; mount = await mountAt(path)) {
     if (!(await isDead(path))) {
       throw new BlockgateError(
@@ -61,5 +78,5 @@ export async function prepareMountPoint(directory: string, cleanup: Cleanup): Pr
     log.info(`cleared a dead mount on ${path}`);
   }
   await checkEmpty(path);
-  return path;
+  return { directory: path, isTemporary };
 }

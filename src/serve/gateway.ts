@@ -11,10 +11,13 @@ import { onPath } from '../host/paths.js';
 import { listMembers } from '../sources/pool-members.js';
 import { checkRules } from './access.js';
 import { Catalog, isPool, type VolumePlan } from './catalog.js';
+import { takeClientSocket } from './client-socket.js';
 import type { GatewayConfig, ListenAddress, TlsConfig } from './gateway-config.js';
 import { checkListeners, Listeners } from './listeners.js';
+import type { ListenerRecord } from './listening-socket.js';
 import { Lobby } from './lobby.js';
 import { ServedClient, type ServerView } from './served-client.js';
+import { KeptSeats } from './single-writer.js';
 import { SlowStop } from './slow-stop.js';
 import { VolumeWatch } from './volume-watch.js';
 import { Volumes } from './volumes.js';
@@ -40,6 +43,13 @@ export async function checkGatewayConfig(config: GatewayConfig): Promise<void> {
   if (config.tls !== undefined) (await loadCredentials(config.tls)).release();
 }
 
+/** What a gateway that replaces another starts from. */
+export interface Inheritance {
+  readonly listeners: ListenerRecord[];
+  /** Resolves to the keys of the plans whose volumes are the predecessor's for now, and will be opened for it. */
+  prepare(gateway: Gateway, catalog: Catalog): Promise<ReadonlySet<string>>;
+}
+
 /** A running gateway: its listeners, its clients, and the workers that serve their volumes. */
 export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerView {
   config: GatewayConfig;
@@ -51,19 +61,20 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   readonly clients = new Set<ServedClient>();
   readonly admitted = new Set<ServedClient>();
   readonly lobby = new Lobby('unfinished NBD handshakes', HANDSHAKES_DESCRIPTOR_SHARE);
+  readonly seats = new KeptSeats();
   readonly #runs = new Set<Promise<void>>();
-  readonly #listeners = new Listeners((socket) => this.#accept(socket));
+  readonly sockets = new Listeners((socket) => this.#accept(socket));
   /** Reloads and stopping take turns. */
   #changes: Promise<unknown> = Promise.resolve();
   #stopped: Promise<void> | undefined;
   #slowStop: SlowStop | undefined;
 
-  /** Resolves once every single-volume export is open and every listener listens. */
-  static async start(config: GatewayConfig): Promise<Gateway> {
+  /** Resolves once every single-volume export is open and every listener listens. An heir then waits for `resume`. */
+  static async start(config: GatewayConfig, inheritance?: Inheritance): Promise<Gateway> {
     const gateway = new Gateway(config);
-    await gateway.reload(config).catch(async (error) => {
-      gateway.#slowStop = new SlowStop(gateway.watch, 'unused');
-      await gateway.stop().catch(() => {});
+    if (inheritance !== undefined) gateway.sockets.pause();
+    await gateway.#apply(config, inheritance).catch(async (error) => {
+      await gateway.stopUnused();
       throw error;
     });
     return gateway;
@@ -79,20 +90,21 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
 
   /** Where it listens, with the real port in place of 0. */
   get addresses(): ListenAddress[] {
-    return this.#listeners.addresses;
+    return this.sockets.addresses;
   }
 
   /** Changes to `config` without touching clients that it does not concern. If this rejects, nothing has changed. */
   reload(config: GatewayConfig): Promise<void> {
     const reloaded = this.#changes.then(() => {
-      if (this.#stopped) throw new BlockgateError(Errno.ESHUTDOWN, 'the gateway has stopped');
+      if (this.#stopped || this.volumes.isStopping)
+        throw new BlockgateError(Errno.ESHUTDOWN, 'the gateway has stopped');
       return this.#apply(config);
     });
     this.#changes = reloaded.catch(() => {});
     return reloaded;
   }
 
-  async #apply(config: GatewayConfig): Promise<void> {
+  async #apply(config: GatewayConfig, inheritance?: Inheritance): Promise<void> {
     const previous = this.catalog;
     const catalog = new Catalog(config.exports);
     const plans = catalog.fixed.map(({ plan }) => plan);
@@ -103,11 +115,12 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
       const loaded = config.tls && (await loadCredentials(config.tls));
       undo.add(() => loaded?.release());
       undo.add(() => this.#closeVolumesOutside(previous, catalog));
+      const inherited = await inheritance?.prepare(this, catalog);
       await this.#prepare(
         catalog,
-        plans.filter((plan) => !reopened.includes(plan)),
+        plans.filter((plan) => !reopened.includes(plan) && !inherited?.has(plan.key)),
       );
-      await this.#listeners.add(config, undo);
+      await this.sockets.add(config, undo, inheritance?.listeners);
       return loaded;
     });
 
@@ -120,7 +133,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
     this.config = { ...config, cacheSizeBytes, workers };
     this.catalog = catalog;
     this.volumes.idleCloseMs = config.idleCloseMs;
-    this.#listeners.commit(config.listeners);
+    this.sockets.commit(config.listeners);
     for (const client of this.clients) client.review();
     this.emit('reloaded');
     // Not awaited: a stalled volume that is on its way out must not hold up the next reload.
@@ -160,17 +173,37 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
       return;
     }
     try {
-      const client = new ServedClient(socket, this);
-      this.clients.add(client);
-      const run = client.run().finally(() => {
-        this.clients.delete(client);
-        this.#runs.delete(run);
-      });
-      this.#runs.add(run);
+      const client = new ServedClient(takeClientSocket(socket, this.config.deadPeerS), this);
+      this.track(client, client.run());
     } catch (error) {
       socket.destroy();
       log[errnoOf(error) === Errno.ENOTCONN ? 'debug' : 'warn'](`client dropped: ${messageOf(error)}`);
     }
+  }
+
+  /** Counts a client among its own until `run` resolves. */
+  track(client: ServedClient, run: Promise<void>): void {
+    this.clients.add(client);
+    const tracked = run.finally(() => {
+      this.clients.delete(client);
+      this.#runs.delete(tracked);
+    });
+    this.#runs.add(tracked);
+  }
+
+  /** Ends the pause of a handover. Resolves once the volumes that were given up are back, or lost. */
+  async resume(): Promise<void> {
+    const returns = this.workers.running.map(({ rpc }) => rpc.call('resume'));
+    this.volumes.resume();
+    for (const client of this.clients) client.resume();
+    this.sockets.resume();
+    await Promise.allSettled(returns);
+  }
+
+  /** For a start that has failed. */
+  async stopUnused(): Promise<void> {
+    this.#slowStop ??= new SlowStop(this.watch, 'unused');
+    await this.stop().catch(() => {});
   }
 
   /** Answers the requests begun, flushes, and gives up all locks. Rejects if a volume could not be flushed, or stalls. */
@@ -184,7 +217,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   }
 
   async #shutDown(): Promise<void> {
-    this.#listeners.commit([]);
+    this.sockets.commit([]);
     for (const client of this.clients) client.drain();
     try {
       await this.volumes.stop();

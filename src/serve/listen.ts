@@ -1,20 +1,13 @@
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { constants, lstat, rm } from 'node:fs/promises';
-import { connect, type Server } from 'node:net';
+import { connect } from 'node:net';
 import { dirname } from 'node:path';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { accessErrno, onPath } from '../host/paths.js';
 import type { ListenAddress } from './gateway-config.js';
 
 const MAX_SOCKET_PATH_BYTES = 107;
-const BACKLOG = 4096;
-
-const REMEDIES: Record<number, string> = {
-  [Errno.EADDRINUSE]: 'Stop the program that listens there (`ss -lp` names it), or choose another address',
-  [Errno.EADDRNOTAVAIL]: 'Use an address of this host',
-  [Errno.EACCES]: 'Check that the folder is writable, or use a port above 1023',
-};
 
 /** Reads HOST:PORT, [IPV6]:PORT or a bare port, which means loopback. */
 export function parseHostPort(text: string): { host: string; port: number } {
@@ -77,18 +70,4 @@ export async function checkSocketPath(path: string): Promise<void> {
   // Permissions are left to the attempt: access(2) disregards the capabilities of a user who is not root.
   if (errno !== 0 && errno !== Errno.EACCES)
     throw systemError(errno, `listen on ${path}`, 'Choose a folder that can be written, such as one in /run');
-}
-
-/** Starts `server` listening, and resolves to where it does. */
-export async function listen(server: Server, address: ListenAddress): Promise<ListenAddress> {
-  if ('path' in address) {
-    await checkSocketPath(address.path);
-    await removeDeadSocket(address.path);
-  }
-  await once(server.listen({ ...address, backlog: BACKLOG }), 'listening').catch((error) => {
-    throw systemError(errnoOf(error), `listen on ${formatAddress(address)}`, REMEDIES[errnoOf(error)]);
-  });
-  const bound = server.address();
-  if (typeof bound === 'string') return { path: bound };
-  return bound?.port === undefined ? address : { host: bound.address, port: bound.port };
 }

@@ -4,7 +4,8 @@ import { log } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';
 import { checkExposure } from './access.js';
 import type { GatewayConfig, ListenAddress } from './gateway-config.js';
-import { formatAddress, listen, resolveHost } from './listen.js';
+import { formatAddress, resolveHost } from './listen.js';
+import { type ListenerRecord, ListeningSocket, removePathOf } from './listening-socket.js';
 
 /** Throws unless every TCP listener of `config` is one that it may have. */
 export async function checkListeners(config: GatewayConfig): Promise<void> {
@@ -15,29 +16,39 @@ export async function checkListeners(config: GatewayConfig): Promise<void> {
 
 interface Listener {
   address: ListenAddress;
-  bound: ListenAddress;
+  socket: ListeningSocket;
   server: Server;
-  /** Connections that came before the configuration that opened this listener took effect. */
-  early: Socket[] | undefined;
 }
 
 /** The sockets that NBD clients connect to. */
 export class Listeners {
   readonly #listening = new Map<string, Listener>();
+  #isPaused = false;
 
   constructor(private readonly onConnection: (socket: Socket) => void) {}
 
   get addresses(): ListenAddress[] {
-    return [...this.#listening.values()].map(({ bound }) => bound);
+    return this.#sockets.map(({ bound }) => bound);
   }
 
-  /** Opens the listeners that are new in `config`. Their clients wait for `commit`; `undo` closes them again. */
-  async add(config: GatewayConfig, undo: Cleanup): Promise<void> {
+  get records(): ListenerRecord[] {
+    return this.#sockets.map(({ record }) => record);
+  }
+
+  get #sockets(): ListeningSocket[] {
+    return [...this.#listening.values()].map(({ socket }) => socket);
+  }
+
+  /**
+   * Opens the listeners that are new in `config`, or shares those that a predecessor has `offered`. Their clients wait
+   * for `commit`; `undo` closes them again.
+   */
+  async add(config: GatewayConfig, undo: Cleanup, offered?: ListenerRecord[]): Promise<void> {
     this.#vacatePorts(config.listeners, undo);
     for (const address of config.listeners) {
       const key = formatAddress(address);
       if (!this.#listening.has(key)) undo.add(() => this.#close(key));
-      const { bound } = this.#listening.get(key) ?? (await this.#open(address, []));
+      const { bound } = (this.#listening.get(key) ?? (await this.#open(address, offered))).socket;
       // An inherited socket shows its address only now.
       if ('host' in bound) checkExposure(config, bound.host);
     }
@@ -47,20 +58,22 @@ export class Listeners {
   #vacatePorts(wanted: ListenAddress[], undo: Cleanup): void {
     const wantedKeys = new Set(wanted.map(formatAddress));
     const wantedPorts = new Set(wanted.flatMap((address) => ('port' in address ? address.port : [])));
-    for (const [key, { address, bound }] of this.#listening) {
-      if (wantedKeys.has(key) || !('port' in bound) || !wantedPorts.has(bound.port)) continue;
+    const reopen = async (address: ListenAddress) => {
+      const { socket, server } = await this.#open(address);
+      socket.accept(server);
+    };
+    for (const [key, { address, socket }] of this.#listening) {
+      if (wantedKeys.has(key) || !('port' in socket.bound) || !wantedPorts.has(socket.bound.port)) continue;
       this.#close(key);
-      undo.add(() => this.#open(address, undefined).catch((error) => log.error(messageOf(error))));
+      undo.add(() => reopen(address).catch((error) => log.error(messageOf(error))));
     }
   }
 
-  async #open(address: ListenAddress, early: Socket[] | undefined): Promise<Listener> {
+  async #open(address: ListenAddress, offered?: ListenerRecord[]): Promise<Listener> {
     const key = formatAddress(address);
-    const server = createServer({ pauseOnConnect: true });
-    const listener: Listener = { address, bound: address, server, early };
-    server.on('connection', (socket) => (listener.early ? listener.early.push(socket) : this.onConnection(socket)));
-    listener.bound = await listen(server, address);
+    const server = createServer({ pauseOnConnect: true }, this.onConnection);
     server.on('error', (error) => log.warn(`cannot accept a connection on ${key}: ${error.message}`));
+    const listener = { address, socket: await ListeningSocket.open(address, offered), server };
     this.#listening.set(key, listener);
     return listener;
   }
@@ -69,16 +82,35 @@ export class Listeners {
   commit(addresses: ListenAddress[]): void {
     const kept = new Set(addresses.map(formatAddress));
     for (const key of this.#listening.keys()) if (!kept.has(key)) this.#close(key);
-    for (const listener of this.#listening.values()) {
-      for (const socket of listener.early ?? []) this.onConnection(socket);
-      listener.early = undefined;
-    }
+    if (!this.#isPaused) this.resume();
+  }
+
+  /** New clients wait in the kernel until `resume`. */
+  pause(): void {
+    this.#isPaused = true;
+    for (const socket of this.#sockets) socket.pause();
+  }
+
+  resume(): void {
+    this.#isPaused = false;
+    for (const { socket, server } of this.#listening.values()) socket.accept(server);
+  }
+
+  /** They are a successor's now, with their paths. */
+  leave(): void {
+    for (const socket of this.#sockets) socket.isOwn = false;
+    this.commit([]);
+  }
+
+  /** The predecessor has left. Of what it `offered`, the paths that were not wanted go. */
+  own(offered: ListenerRecord[]): void {
+    for (const socket of this.#sockets) socket.isOwn = true;
+    const kept = new Set(this.addresses.map(formatAddress));
+    for (const record of offered) if (record.bound && !kept.has(formatAddress(record.bound))) removePathOf(record);
   }
 
   #close(key: string): void {
-    const listener = this.#listening.get(key);
-    listener?.server.close();
-    for (const socket of listener?.early ?? []) socket.destroy();
+    this.#listening.get(key)?.socket.close();
     this.#listening.delete(key);
   }
 }

@@ -1,11 +1,14 @@
 import { EventEmitter, once } from 'node:events';
 import { CACHE_COUNTER_COUNT, CacheCounter } from '../../cache/contracts.js';
+import type { DeviceSpec } from '../../gateway/backends/open-device.js';
 import { type Fencing, lockLeftFree } from '../../gateway/backends/rbd/exclusive-lock.js';
+import { reserveLock } from '../../gateway/backends/rbd/lock-reservation.js';
 import { Cleanup } from '../../gateway/cleanup.js';
 import { ExportStats, sharedCounters } from '../../gateway/export-stats.js';
-import type { ExportSpec, VolumeFacts } from '../../gateway/hosting/hosted-volume.js';
+import type { ExportSpec, VolumeFacts, VolumeSpec, VolumeState } from '../../gateway/hosting/hosted-volume.js';
 import type { ChangeHistory } from '../../gateway/nbd/meta-contexts.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import { BlockgateError, Errno } from '../../native/errors.js';
 import { changeHistory } from '../sources/change-history.js';
 import { prepareDisk } from '../sources/prepare-disk.js';
 import { formatSource } from '../sources/source.js';
@@ -17,6 +20,15 @@ interface VolumeEvents {
   /** It fails all I/O from now on: it was fenced, or its worker has crashed. */
   lost: [reason: string];
   idle: [];
+}
+
+function baseOfSpec(spec: DeviceSpec): DeviceSpec {
+  return spec.kind === 'layer' && spec.inner !== undefined ? baseOfSpec(spec.inner) : spec;
+}
+
+function withClaim(spec: DeviceSpec, claimFd: number): DeviceSpec {
+  if (spec.kind === 'layer' && spec.inner !== undefined) return { ...spec, inner: withClaim(spec.inner, claimFd) };
+  return spec.kind === 'local' ? { ...spec, claimFd } : spec;
 }
 
 let lastVolumeId = 0;
@@ -36,6 +48,8 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   /** Why it fails all I/O, if it does. */
   lossReason: string | undefined;
   readonly #cleanup = new Cleanup();
+  #device: DeviceSpec | undefined;
+  #isOnWorker = false;
 
   constructor(
     readonly plan: VolumePlan,
@@ -66,29 +80,76 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   }
 
   /** If `lostBytes` were dropped when the volume was last open, its first flush fails. */
-  async open(fencing: Fencing, lostBytes: number): Promise<void> {
-    const { worker, plan, id, cacheCounters } = this;
+  open(fencing: Fencing, lostBytes: number): Promise<void> {
+    return this.#orUndo(async () => {
+      const device = await this.#prepare(fencing);
+      this.cacheCounters[CacheCounter.UNREPORTED_LOST_BYTES] = lostBytes;
+      await this.#openOnWorker({ device });
+      // That a local volume is free shows only by claiming it. Its owner, if that is back, waits out this moment.
+      if (fencing === 'lapsed-only' && device.kind === 'local') throw lockLeftFree(this.label);
+    });
+  }
+
+  /** In place of `open`, while a predecessor still serves it: does all that need not wait for `inherit`. */
+  prepareToInherit(identity: string | undefined, claimFd: number | undefined): Promise<void> {
+    return this.#orUndo(async () => {
+      const device = await this.#prepare('predecessor');
+      if (this.identity !== identity) {
+        const cause = `${this.label} is no longer the volume that the running gateway has open`;
+        throw new BlockgateError(Errno.ESTALE, cause, 'Try again');
+      }
+      const base = baseOfSpec(device);
+      if (this.plan.readOnly) await this.#openOnWorker({ device, overlayFd: claimFd });
+      else if (claimFd !== undefined) await this.#openOnWorker({ device: withClaim(device, claimFd) });
+      else if (base.kind === 'rbd') await this.worker.rpc.call('connectAhead', base.ceph);
+    });
+  }
+
+  /** For when the predecessor stands still. */
+  async inherit(state: VolumeState): Promise<void> {
+    if (!this.#isOnWorker) await this.#openOnWorker({ device: this.#device as DeviceSpec, isChangingHands: true });
+    this.facts = await this.worker.rpc.call('inheritVolume', this.id, state);
+    // It may have been resized since it was opened.
+    await this.refresh();
+  }
+
+  /** Keeps standbys off an RBD image that is about to be given up. Resolves to the function that ends that. */
+  async reserveLock(): Promise<() => unknown> {
+    const base = baseOfSpec(this.#device as DeviceSpec);
+    return base.kind === 'rbd' && !this.plan.readOnly ? reserveLock(base) : () => {};
+  }
+
+  async #orUndo(setUp: () => Promise<void>): Promise<void> {
+    try {
+      await setUp();
+    } catch (error) {
+      await this.#cleanup.run().catch(() => {});
+      throw error;
+    }
+  }
+
+  async #prepare(fencing: Fencing): Promise<DeviceSpec> {
+    const { worker, plan, id } = this;
     const cleanup = this.#cleanup;
     const onLost = (volumeId: number, reason: string) => volumeId === id && this.#lose(reason);
     const onCrash = () => this.#lose(`the worker that served ${this.label} has crashed`);
     worker.volumeCount++;
     worker.on('volumeLost', onLost).on('crash', onCrash);
     cleanup.add(() => worker.off('volumeLost', onLost).off('crash', onCrash).volumeCount--);
-    try {
-      const prepared = await prepareDisk(plan.source, { readOnly: plan.readOnly, direct: plan.direct, fencing });
-      cleanup.add(() => prepared.release());
-      this.identity = prepared.identity;
-      cleanup.add(() => worker.hasEnded && worker.freed);
-      cacheCounters[CacheCounter.UNREPORTED_LOST_BYTES] = lostBytes;
-      const spec = { device: prepared.spec, cacheMode: plan.cacheMode, cacheCounters, hasOverlay: plan.hasOverlay };
-      this.facts = await worker.rpc.call('openVolume', id, spec);
-      cleanup.add(() => worker.hasEnded || worker.rpc.call('closeVolume', id));
-      // That a local volume is free shows only by claiming it. Its owner, if that is back, waits out this moment.
-      if (fencing === 'lapsed-only' && prepared.spec.kind === 'local') throw lockLeftFree(this.label);
-    } catch (error) {
-      await cleanup.run().catch(() => {});
-      throw error;
-    }
+    const prepared = await prepareDisk(plan.source, { readOnly: plan.readOnly, direct: plan.direct, fencing });
+    cleanup.add(() => prepared.release());
+    this.identity = prepared.identity;
+    cleanup.add(() => worker.hasEnded && worker.freed);
+    this.#device = prepared.spec;
+    return prepared.spec;
+  }
+
+  async #openOnWorker(source: Pick<VolumeSpec, 'device' | 'overlayFd' | 'isChangingHands'>): Promise<void> {
+    const { worker, plan, id, cacheCounters } = this;
+    const spec = { ...source, cacheMode: plan.cacheMode, cacheCounters, hasOverlay: plan.hasOverlay };
+    this.facts = await worker.rpc.call('openVolume', id, spec);
+    this.#isOnWorker = true;
+    this.#cleanup.add(() => worker.hasEnded || worker.rpc.call('closeVolume', id));
   }
 
   #lose(reason: string): void {

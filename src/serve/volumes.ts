@@ -1,9 +1,11 @@
 import { withDeadline } from '../../gateway/deadline.js';
+import { Latch } from '../../gateway/latch.js';
 import { log } from '../../gateway/log.js';
 import type { WorkerHandle, WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { baseOf, formatSource } from '../sources/source.js';
 import type { VolumePlan } from './catalog.js';
+import { InheritedLosses, type Loss } from './handover/inherited-losses.js';
 import { nameCheck } from './name-check.js';
 import { OpenVolume } from './open-volume.js';
 import { isTaken, Succession, TAKEOVER_WINDOW_MS } from './succession.js';
@@ -29,14 +31,22 @@ interface Slot {
 /** Opens volumes on workers when they are wanted, again after a loss, and closes them when they are not. */
 export class Volumes {
   idleCloseMs = 0;
+  readonly inheritedLosses = new InheritedLosses();
   readonly #slots = new Map<string, Slot>();
   /** By source, since a new way of opening it must wait for the old one's lock. */
   readonly #closing = new Map<string, Promise<void>>();
   readonly #closeFailures: unknown[] = [];
   readonly #succession = new Succession();
+  /** While it is shut, during a handover, no volume is opened or displaced. */
+  readonly #latch = new Latch();
+  #mayRetry = true;
   #isStopping = false;
 
   constructor(private readonly workers: WorkerPool) {}
+
+  get isStopping(): boolean {
+    return this.#isStopping;
+  }
 
   get open(): OpenVolume[] {
     return [...this.#slots.values()].flatMap(({ volume }) => volume ?? []);
@@ -69,15 +79,26 @@ export class Volumes {
   async acquire(plan: VolumePlan, worker?: WorkerHandle): Promise<OpenVolume> {
     await this.#checkName(this.#slots.get(plan.key));
     for (;;) {
+      while (this.#latch.isShut) await this.#latch.opened;
       if (this.#isStopping) throw new BlockgateError(Errno.ESHUTDOWN, 'the gateway is stopping');
       const slot = this.#slotFor(plan);
       slot.opening ??= this.#open(slot, worker);
       const volume = await slot.opening;
-      if (slot.volume !== volume) continue;
-      clearTimeout(slot.timer);
-      volume.users++;
-      return volume;
+      if (slot.volume === volume) return this.use(plan) as OpenVolume;
     }
+  }
+
+  /** Like `acquire`, for a volume that is open. It does not ask what the name means now. */
+  use({ key }: VolumePlan): OpenVolume | undefined {
+    const slot = this.#slots.get(key);
+    if (slot?.volume === undefined) return undefined;
+    clearTimeout(slot.timer);
+    slot.volume.users++;
+    return slot.volume;
+  }
+
+  isOpen({ key }: VolumePlan): boolean {
+    return this.#slots.get(key)?.volume !== undefined;
   }
 
   #slotFor(plan: VolumePlan): Slot {
@@ -93,6 +114,7 @@ export class Volumes {
     const volume = new OpenVolume(plan, preferred?.hasEnded === false ? preferred : this.workers.leastLoaded());
     try {
       await volume.open(this.#succession.fencingFor(plan), slot.lostBytes);
+      await this.inheritedLosses.passTo(volume);
     } catch (error) {
       slot.opening = undefined;
       slot.failure = { errno: errnoOf(error), reason: messageOf(error) };
@@ -101,7 +123,12 @@ export class Volumes {
       throw error;
     }
     if (this.isStandingBy(plan)) log.info(`took over ${volume.label}`);
-    this.#succession.noteOpen(plan);
+    this.#install(slot, volume);
+    return volume;
+  }
+
+  #install(slot: Slot, volume: OpenVolume): void {
+    this.#succession.noteOpen(slot.plan);
     Object.assign(slot, { volume, failure: undefined, lostBytes: 0 });
     volume.on('idle', () => this.#whenIdle(slot, volume));
     volume.on('lost', (reason) => {
@@ -113,7 +140,6 @@ export class Volumes {
       void this.#close(slot, volume);
     });
     log.debug(`opened ${volume.label}`, { worker: volume.worker.data.threadIndex });
-    return volume;
   }
 
   /** Finds the open volumes whose names have come to mean something else. It does not wait for slow storage. */
@@ -136,7 +162,7 @@ export class Volumes {
 
   #followName(slot: Slot, identity: string | undefined): void {
     const { volume } = slot;
-    if (this.#isStopping) return;
+    if (this.#isStopping || this.#latch.isShut) return;
     if (volume !== undefined && volume.identity !== identity) {
       const fate = identity === undefined ? 'renamed or removed' : 'replaced';
       const reason = `${volume.label} has been ${fate}. The next connection or reload takes what the name means now`;
@@ -179,6 +205,10 @@ export class Volumes {
   }
 
   async #retry(slot: Slot): Promise<void> {
+    if (!this.#mayRetry) {
+      this.#whenClosed(slot);
+      return;
+    }
     const known = slot.failure?.reason;
     try {
       (await this.acquire(slot.plan)).release();
@@ -245,6 +275,52 @@ export class Volumes {
       log.error(`cannot take over ${formatSource(source)}: ${limit}${slot.failure?.reason}`);
     };
     await Promise.all(waiting.map(takeOver));
+  }
+
+  /** Until `resume`, a standby does not try for its volumes. Resolves when none is being opened or closed. */
+  async stopRetrying(): Promise<void> {
+    this.#mayRetry = false;
+    await Promise.allSettled([...this.#slots.values()].map(({ opening }) => opening));
+    await Promise.all(this.#closing.values());
+  }
+
+  /** Until `resume`, nothing is opened at all. Resolves as `stopRetrying` does. */
+  pause(): Promise<void> {
+    this.#latch.shut();
+    return this.stopRetrying();
+  }
+
+  resume(): void {
+    this.#mayRetry = true;
+    this.#latch.open();
+  }
+
+  /** In place of `resume`: a successor has the volumes, and nothing is opened any more. */
+  leave(): void {
+    this.#isStopping = true;
+    this.#latch.open();
+  }
+
+  /** Of the volumes that are closed. */
+  get losses(): Loss[] {
+    const slots = [...this.#slots.values()].filter(({ lostBytes }) => lostBytes > 0);
+    const own = slots.map(({ plan, lostBytes }) => ({ source: formatSource(plan.source), lostBytes }));
+    return [...own, ...this.inheritedLosses.all];
+  }
+
+  /** Takes on a volume that was inherited. */
+  async adopt(volume: OpenVolume, isKeptOpen: boolean): Promise<void> {
+    // A standby's attempt cannot have succeeded.
+    await this.#slots.get(volume.plan.key)?.opening?.catch(() => {});
+    const slot = this.#slotFor(volume.plan);
+    clearTimeout(slot.timer);
+    Object.assign(slot, { opening: Promise.resolve(volume), isKeptOpen });
+    this.#install(slot, volume);
+  }
+
+  /** Like `keepOpen`, but what cannot be opened is only logged. */
+  keepOpenIfClosed(plan: VolumePlan): void {
+    if (!this.#slots.get(plan.key)?.isKeptOpen) this.keepOpen(plan).catch((error) => log.error(messageOf(error)));
   }
 
   /** Drains and closes the volumes that `isWanted` rejects. */

@@ -2,8 +2,8 @@
 
 import { log } from '../../gateway/log.js';
 import { printable } from '../../gateway/printable.js';
-import { sendDatagram } from '../../native/datagram.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
+import { sendDatagram } from '../../native/unix-socket.js';
 import type { ListenAddress } from '../serve/gateway-config.js';
 
 const FIRST_INHERITED_FD = 3;
@@ -17,13 +17,22 @@ export function inheritedListeners(): ListenAddress[] {
   return Array.from({ length: Number(LISTEN_FDS) }, (_, index) => ({ fd: FIRST_INHERITED_FD + index }));
 }
 
-/** Tells the service manager, if there is one. `status` is the line that `systemctl status` shows. */
-export function notifyManager(state: 'READY' | 'STOPPING', status: string): void {
+function tellManager(message: string): void {
   const path = process.env.NOTIFY_SOCKET;
   if (!path) return;
   try {
-    sendDatagram(path, Buffer.from(`${state}=1\nSTATUS=${printable(status)}`));
+    sendDatagram(path, Buffer.from(message));
   } catch (error) {
     log.warn(messageOf(error));
   }
+}
+
+/** Tells the service manager, if there is one. `status` is the line that `systemctl status` shows. */
+export function notifyManager(state: 'READY' | 'STOPPING', status: string): void {
+  tellManager(`${state}=1\nSTATUS=${printable(status)}`);
+}
+
+/** From now on the service manager supervises that process, and lets this one end. */
+export function announceSuccessor(pid: number): void {
+  tellManager(`MAINPID=${pid}\nSTATUS=serving`);
 }

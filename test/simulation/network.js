@@ -108,6 +108,10 @@ export class SimulatedLoop {
     if (this.random.chance(0.5)) ready.reverse();
     for (const [fd, events] of ready) if (events & HANG_UP) this.#watches.get(fd).watcher.onHangUp?.();
     for (const [fd, events] of ready) if (events !== 0) this.#watches.get(fd)?.watcher.onReady(events);
+    this.runDeferred();
+  }
+
+  runDeferred() {
     while (this.#deferred.length > 0) this.#deferred.shift().runDeferred();
   }
 }

@@ -54,8 +54,10 @@ function chooseCuts(random) {
 
 class World {
   clients = [];
-  totals = { operations: 0, powerCuts: 0, hangUps: 0 };
-  #openConnections = 0;
+  totals = { operations: 0, powerCuts: 0, hangUps: 0, replacements: 0, halfReadRequests: 0 };
+  /** The socket and session of each connection that has not ended. */
+  #served = new Map();
+  #handover;
 
   constructor(seed, { cacheMode, hasFaults }) {
     const random = new Random(seed);
@@ -80,6 +82,7 @@ class World {
       take: random.pick([1, 8]),
       tick: 1,
       crash: 0.04,
+      replace: weight(0.4),
       hangUp: hasFaults ? weight(0.2) : 0,
     };
     this.history = new History(cuts, initialBytes);
@@ -98,14 +101,57 @@ class World {
   }
 
   #connect() {
-    const { random, loop, limits } = this;
+    const { random, loop } = this;
     const replyFormat = random.pick(['simple', 'structured', 'extended']);
     const transport = loop.openSocket(random.pick([3000, 64 * KIB, 1024 * KIB]));
     const session = { replyFormat, readOnly: false, contexts: [{ id: 0 }] };
-    const onEnded = () => this.#openConnections--;
-    this.#openConnections++;
-    new Connection({ transport, session, device: this.model, stats: new ExportStats(), loop, limits, onEnded });
+    // One that comes during a handover waits for its end.
+    this.#serve({ transport, session }, this.#handover && { input: new Uint8Array(), output: new Uint8Array() });
     this.clients.push(new SimulatedClient(this, transport, replyFormat));
+  }
+
+  #serve(parts, stream) {
+    const { loop, limits, model: device } = this;
+    const onEnded = () => this.#served.delete(connection);
+    const connection = new Connection({ ...parts, stream, device, stats: new ExportStats(), loop, limits, onEnded });
+    this.#served.set(connection, parts);
+    return connection;
+  }
+
+  get #openConnections() {
+    return this.#served.size;
+  }
+
+  #beginHandover() {
+    const handover = { streams: undefined };
+    const pause = async (connection) => [connection, await connection.pause()];
+    Promise.all([...this.#served.keys()].map(pause)).then((streams) => Object.assign(handover, { streams }));
+    this.#handover = handover;
+  }
+
+  /** New connections go on from what the paused ones have saved; or the handover fails, maybe before they stand still. */
+  #endHandover() {
+    const { random } = this;
+    const { streams } = this.#handover;
+    if (streams === undefined && random.chance(0.9)) return;
+    this.#handover = undefined;
+    const isTaken = streams !== undefined && random.chance(0.8);
+    for (const [connection, stream] of isTaken ? streams : []) {
+      if (stream === undefined) continue;
+      const parts = this.#served.get(connection);
+      connection.abandon();
+      this.loop.runDeferred();
+      assert.ok(!this.#served.has(connection), 'a connection that has been passed on ends at once');
+      this.#serve(parts, stream);
+      if (stream.input.length > 0) this.totals.halfReadRequests++;
+    }
+    if (isTaken) this.totals.replacements++;
+    this.#resume();
+  }
+
+  #resume() {
+    for (const connection of this.#served.keys()) connection.resume();
+    this.loop.turn();
   }
 
   #tick(elapsedMs) {
@@ -123,6 +169,8 @@ class World {
     if (action === 'disk') disk.step();
     if (action === 'take') client.takeReplies();
     if (action === 'tick') this.#tick(random.pick([1, 20, 100]));
+    if (action === 'replace' && this.#handover === undefined) this.#beginHandover();
+    else if (action === 'tick' && this.#handover !== undefined) this.#endHandover();
     if (action === 'crash') {
       this.totals.powerCuts++;
       history.checkAfterPowerCut(disk.afterPowerCut());
@@ -160,6 +208,7 @@ class World {
   async finish() {
     const { clients, disk, history, cached } = this;
     disk.failureRate = 0;
+    this.#resume();
     await this.settle(
       () => this.#openConnections === clients.length && clients.every(({ pending }) => pending.size === 0),
     );

@@ -11,8 +11,8 @@ import { defer, scratchFolder } from './scratch.js';
 process.env.BLOCKGATE_STATE_DIR = mkdtempSync(join(tmpdir(), 'blockgate-state-'));
 process.on('exit', () => rmSync(process.env.BLOCKGATE_STATE_DIR, { recursive: true, force: true }));
 
-/** Starts a command that stays in the foreground, and resolves once it logs "ready". It ends with the test. */
-export async function startBlockgate(t, args, { env, nodeArgs = [] } = {}) {
+/** Starts a command that stays in the foreground. It ends with the test. */
+export function launchBlockgate(t, args, { env, nodeArgs = [] } = {}) {
   const child = spawn(process.execPath, [...nodeArgs, BLOCKGATE, ...args.map(String)], {
     env: { ...process.env, ...env },
     stdio: ['ignore', 'pipe', 'pipe'],
@@ -44,7 +44,8 @@ export async function startBlockgate(t, args, { env, nodeArgs = [] } = {}) {
   }
   defer(t, async () => {
     if (!isRunning()) {
-      if (!child.killed && child.exitCode !== 0) console.error(`blockgate ended with ${await exited}:\n${running.log}`);
+      if (!child.killed && child.signalCode !== 'SIGKILL' && child.exitCode !== 0)
+        console.error(`blockgate ended with ${await exited}:\n${running.log}`);
       return;
     }
     const timer = setTimeout(() => child.kill('SIGKILL'), 30_000);
@@ -52,6 +53,12 @@ export async function startBlockgate(t, args, { env, nodeArgs = [] } = {}) {
     await running.kill('SIGTERM');
     clearTimeout(timer);
   });
+  return running;
+}
+
+/** Like `launchBlockgate`, and resolves once it logs "ready". */
+export async function startBlockgate(t, args, options) {
+  const running = launchBlockgate(t, args, options);
   await running.waitForLog(/"msg":"ready"/);
   return running;
 }

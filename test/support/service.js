@@ -14,16 +14,25 @@ export function folderWithDisks(t, names, sizeBytes = 4 * MIB) {
   return folder;
 }
 
+function writeConfig(folder, config) {
+  const path = join(folder, 'blockgate.yaml');
+  const defaults = { socket: 'nbd.sock', listen: '127.0.0.1:0', http: '127.0.0.1:0' };
+  writeFileSync(
+    `${path}.new`,
+    typeof config === 'string' ? config : JSON.stringify({ ...defaults, ...config }, null, 2),
+  );
+  renameSync(`${path}.new`, path);
+  return path;
+}
+
 /** Runs `blockgate serve --config` on a socket and a free port. A configuration is an object, or the file's text. */
 export async function serveConfig(t, folder, config, { args = [], ...options } = {}) {
-  const path = join(folder, 'blockgate.yaml');
-  const write = (each) => {
-    const defaults = { socket: 'nbd.sock', listen: '127.0.0.1:0', http: '127.0.0.1:0' };
-    writeFileSync(`${path}.new`, typeof each === 'string' ? each : JSON.stringify({ ...defaults, ...each }, null, 2));
-    renameSync(`${path}.new`, path);
-  };
-  write(config);
-  const running = await startBlockgate(t, ['serve', '--config', path, ...args], options);
+  const running = await startBlockgate(t, ['serve', '--config', writeConfig(folder, config), ...args], options);
+  return steerConfigured(running, folder);
+}
+
+/** Adds the ways to reach and reload it to a gateway that runs with the configuration in `folder`. */
+export function steerConfigured(running, folder) {
   const socket = join(folder, 'nbd.sock');
   const port = Number(/listening on 127\.0\.0\.1:(\d+)/.exec(running.log)?.[1]);
   const http = /monitoring on http:\/\/([^"]+)/.exec(running.log)?.[1];
@@ -38,7 +47,7 @@ export async function serveConfig(t, folder, config, { args = [], ...options } =
     json: async (page) => (await running.fetch(page)).json(),
     /** Resolves to the message that the gateway logs about it. */
     reload(changed) {
-      if (changed !== undefined) write(changed);
+      if (changed !== undefined) writeConfig(folder, changed);
       return hangUp(running);
     },
   });

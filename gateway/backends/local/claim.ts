@@ -52,15 +52,25 @@ async function takeLocks(file: HeldFile, readOnly: boolean): Promise<string | un
   return undefined;
 }
 
+interface Access {
+  readOnly: boolean;
+  direct?: boolean | undefined;
+}
+
+function flagsFor({ readOnly, direct }: Access): number {
+  return (readOnly ? constants.O_RDONLY : constants.O_RDWR) | (direct ? constants.O_DIRECT : 0);
+}
+
+/** Opens what `place` holds on to, for a caller that has its claim through another descriptor. */
+export function openClaimed({ route, name }: HeldFile, access: Access): Promise<HeldFile> {
+  return HeldFile.open(route, flagsFor(access), { name }).catch((error) => Promise.reject(openError(name, error)));
+}
+
 /** Opens what `place` holds on to. A writer must be its only writer, and the host must not be using it. */
-export async function claim(
-  place: HeldFile,
-  { kind, device }: FileStatus,
-  { readOnly, direct }: { readOnly: boolean; direct?: boolean | undefined },
-): Promise<HeldFile> {
+export async function claim(place: HeldFile, { kind, device }: FileStatus, access: Access): Promise<HeldFile> {
   const { name } = place;
-  const exclusive = kind === 'block device' ? constants.O_EXCL : 0;
-  const flags = (readOnly ? constants.O_RDONLY : constants.O_RDWR | exclusive) | (direct ? constants.O_DIRECT : 0);
+  const { readOnly } = access;
+  const flags = flagsFor(access) | (kind === 'block device' && !readOnly ? constants.O_EXCL : 0);
   // The kernel takes no lock on the file behind a loop device.
   const loopHolders = readOnly || kind !== 'file' ? [] : await describeLoopHolders(await readlink(place.route));
   let rival: string | undefined;

@@ -7,7 +7,7 @@ import { log } from '../../log.js';
 export class Flusher {
   readonly #file: HeldFile;
   /** Linux drops the pages that it failed to write and reports that once, so a later success would be a lie. */
-  #lastingErrno = 0;
+  lastingErrno = 0;
 
   constructor(file: HeldFile) {
     this.#file = file;
@@ -20,10 +20,10 @@ export class Flusher {
   async #sync(): Promise<void> {
     const { name } = this.#file;
     const result = await this.#file.syscall(libc.fdatasync);
-    if (result < 0 && this.#lastingErrno === 0) {
-      this.#lastingErrno = -result;
+    if (result < 0 && this.lastingErrno === 0) {
+      this.lastingErrno = -result;
       log.error(`${name} lost writes: ${describeErrno(-result)}. Every flush fails until it is opened again`);
     }
-    if (this.#lastingErrno !== 0) throw systemError(this.#lastingErrno, `flush ${name}`);
+    if (this.lastingErrno !== 0) throw systemError(this.lastingErrno, `flush ${name}`);
   }
 }

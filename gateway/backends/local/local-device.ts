@@ -1,4 +1,3 @@
-import { withBlock } from '../../../native/arena.js';
 import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
@@ -36,6 +35,18 @@ export interface OpenedPath {
   /** For a writable file. */
   guarding: Omit<WriteGuardOptions, 'onDeleted'> | undefined;
   space: Space;
+  /** What holds the writer's claim, if `file` does not. */
+  sharedClaim?: HeldFile | undefined;
+  /** Its contents end with it, so closing does not flush. */
+  isScratch?: boolean | undefined;
+}
+
+/** What the next flush has to answer for. */
+export interface FlushDuty {
+  /** What every flush fails with, or 0. */
+  errno: number;
+  /** How far the file must reach. */
+  unflushedEnd: number;
 }
 
 /** A file or block device. It answers at once the reads that the kernel's cache can, and queues all else. */
@@ -67,8 +78,7 @@ export class LocalDevice extends BaseDevice {
     this.#ticket = lentFiles.add({
       fd: file.fd,
       isCached: (offset, length) => this.#pageCache?.has(offset, length) === true,
-      reload: (offset, length) =>
-        withBlock(length, ({ address }) => completed('read', (done) => this.read(offset, length, address, done))),
+      read: (offset, length, address) => completed('read', (done) => this.read(offset, length, address, done)),
     });
   }
 
@@ -170,6 +180,25 @@ export class LocalDevice extends BaseDevice {
     return this.#guard?.aroundFlush(() => this.#flusher.flush()) ?? this.#flusher.flush();
   }
 
+  /** Whoever gets a copy of this descriptor has the writer's claim too. */
+  get claimFd(): number {
+    return (this.#opened.sharedClaim ?? this.#opened.file).fd;
+  }
+
+  /** The kernel tells a later opener nothing of a failure that somebody has heard of. This finds out about those. */
+  async updateFlushDuty(): Promise<void> {
+    await this.#flusher.flush().catch(() => {});
+  }
+
+  get flushDuty(): FlushDuty {
+    return { errno: this.#flusher.lastingErrno, unflushedEnd: this.#guard?.unflushedEnd ?? 0 };
+  }
+
+  takeOnFlushDuty({ errno, unflushedEnd }: FlushDuty): void {
+    this.#flusher.lastingErrno ||= errno;
+    if (this.#guard !== undefined) this.#guard.unflushedEnd = unflushedEnd;
+  }
+
   override async dataRanges(offset: number, length: number, maxRanges = Infinity): Promise<Range[]> {
     this.#throwIfFailed();
     return this.#maps.run(() => this.#opened.space.dataRanges({ offset, length }, maxRanges));
@@ -194,16 +223,17 @@ export class LocalDevice extends BaseDevice {
   }
 
   override async close(): Promise<void> {
-    const { file, pageCache } = this.#opened;
+    const { file, pageCache, sharedClaim, isScratch } = this.#opened;
     this.#failure ??= new BlockgateError(Errno.EIO, `${file.name} is no longer open`, 'Connect again');
     lentFiles.remove(this.#ticket);
     pageCache?.close();
     try {
       await this.#queue.close();
       // That a file was deleted matters only if there are writes to lose.
-      if (!this.readOnly) await (this.#guard?.hasUnflushedWrites ? this.#flush() : this.#flusher.flush());
+      if (!this.readOnly && !isScratch) await (this.#guard?.unflushedEnd ? this.#flush() : this.#flusher.flush());
     } finally {
       await file.close();
+      await sharedClaim?.close();
     }
   }
 }

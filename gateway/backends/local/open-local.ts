@@ -11,7 +11,7 @@ import { type BlockDevice, MAX_DEVICE_BYTES } from '../../device.js';
 import type { OpenContext } from '../../devices/open-context.js';
 import { OrderedWrites } from '../../devices/ordered-writes.js';
 import { readBytes } from '../../io/device-io.js';
-import { claim, openError } from './claim.js';
+import { claim, openClaimed, openError } from './claim.js';
 import { BLOCK_DEVICE_TRAITS, type FilesystemTraits, traitsOf } from './filesystems.js';
 import { hasWriteZeroes } from './holders.js';
 import { identityOf } from './identity.js';
@@ -25,6 +25,8 @@ export interface LocalSpec {
   path: string;
   /** A descriptor that the caller keeps open. With it, that very file is opened, and `path` only names it in messages. */
   heldFd?: number | undefined;
+  /** A descriptor of the same file that has the writer's claim already. It is shared, and stays the caller's. */
+  claimFd?: number | undefined;
   /** What `identityOf` must say of it. Holding a device's node does not keep its number from passing to another. */
   identity?: string | undefined;
   readOnly: boolean;
@@ -148,7 +150,7 @@ async function openFile(spec: LocalSpec): Promise<{ file: HeldFile; status: File
       const remedy = status.kind === 'folder' ? 'To name all files of a folder, end it with a slash' : 'Check the path';
       throw new BlockgateError(Errno.EINVAL, `${path} is neither a file nor a block device`, remedy);
     }
-    return { file: await claim(place, status, spec), status };
+    return { file: await (spec.claimFd === undefined ? claim(place, status, spec) : openClaimed(place, spec)), status };
   } finally {
     await place.close();
   }
@@ -165,7 +167,8 @@ async function assemble(spec: LocalSpec, context: OpenContext, cleanup: Cleanup)
   cleanup.add(() => file.close());
   if (spec.identity !== undefined && spec.identity !== (await identityOf(file, status))) throw replacedError(spec.path);
   const opened = await (status.kind === 'file' ? describeFile : describeBlockDevice)(spec, status, file);
-  const device = new LocalDevice(opened, context);
+  const sharedClaim = spec.claimFd === undefined ? undefined : HeldFile.sharing(spec.claimFd, spec.path);
+  const device = new LocalDevice({ ...opened, sharedClaim, isScratch: spec.isScratch }, context);
   cleanup.add(() => device.close());
   await opened.pageCache?.cover(opened.sizeBytes);
   if (opened.directUnitBytes === SECTOR_BYTES && status.kind === 'file') {

@@ -18,7 +18,7 @@ export class WriteGuard {
   readonly #file: HeldFile;
   readonly #options: WriteGuardOptions;
   /** Where the furthest write ends that came after the last flush began. */
-  #unflushedEnd = 0;
+  unflushedEnd = 0;
   #hasReportedCut = false;
 
   constructor(file: HeldFile, options: WriteGuardOptions) {
@@ -26,27 +26,23 @@ export class WriteGuard {
     this.#options = options;
   }
 
-  get hasUnflushedWrites(): boolean {
-    return this.#unflushedEnd > 0;
-  }
-
   /** Whether a write that ends at `end` is known, without waiting, to be in order. If not, ask `admit`. */
   admitsAtOnce(end: number): boolean {
     const extent = this.#options.cachesExtent ? this.#file.cachedExtent() : undefined;
     if (extent === undefined || this.#isDeleted(extent) || extent.sizeBytes < end) return false;
-    this.#unflushedEnd = Math.max(this.#unflushedEnd, end);
+    this.unflushedEnd = Math.max(this.unflushedEnd, end);
     return true;
   }
 
   async admit(end: number): Promise<void> {
     await this.confirm(end);
-    this.#unflushedEnd = Math.max(this.#unflushedEnd, end);
+    this.unflushedEnd = Math.max(this.unflushedEnd, end);
   }
 
   /** Runs `flush`, and rejects unless what it covered is still part of a file with a name. */
   async aroundFlush(flush: () => Promise<void>): Promise<void> {
-    const coveredEnd = this.#unflushedEnd;
-    this.#unflushedEnd = 0;
+    const coveredEnd = this.unflushedEnd;
+    this.unflushedEnd = 0;
     await flush();
     await this.confirm(coveredEnd);
   }

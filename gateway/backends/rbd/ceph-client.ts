@@ -24,8 +24,21 @@ export class CephClient {
   #users = 1;
   #onClosed = () => {};
 
+  static readonly #spares = new Map<string, CephClient[]>();
+
   /** A client of its own. Ceph fences whole clients, so whatever takes a lock needs one. */
   static async connect(options: CephOptions): Promise<CephClient> {
+    return CephClient.#spares.get(JSON.stringify(options))?.pop() ?? CephClient.#connectAnew(options);
+  }
+
+  /** Does the work of one later `connect` now. */
+  static async connectAhead(options: CephOptions): Promise<void> {
+    const key = JSON.stringify(options);
+    const client = await CephClient.#connectAnew(options);
+    CephClient.#spares.set(key, [...(CephClient.#spares.get(key) ?? []), client]);
+  }
+
+  static async #connectAnew(options: CephOptions): Promise<CephClient> {
     const rados = librados();
     const template = templateFor(options);
     const out: Out<Address> = [0];
@@ -50,7 +63,7 @@ export class CephClient {
       return existing;
     }
     if (CephClient.#shared.has(key)) return CephClient.share(options);
-    const connecting = CephClient.connect(options);
+    const connecting = CephClient.#connectAnew(options);
     const forget = () => CephClient.#shared.delete(key);
     CephClient.#shared.set(key, connecting);
     connecting.then((client) => {

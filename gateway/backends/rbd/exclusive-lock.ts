@@ -34,6 +34,8 @@ export interface LockAccess {
   breakLock(owner: LockOwner): Promise<boolean>;
   /** False if somebody else was faster. */
   acquire(): Promise<boolean>;
+  /** Whether the image is passing from a gateway to its successor. */
+  isReserved?(): Promise<boolean>;
 }
 
 /** An owner serves from memory only this long after it last confirmed its lock. A successor waits as long. */
@@ -96,12 +98,20 @@ export function lockLeftFree(label: string): BlockgateError {
   return new BlockgateError(Errno.EAGAIN, cause, 'SIGUSR2 takes it over now');
 }
 
+/** Ask it after the lock was seen free or its owner dead: a reservation begins before either. */
+async function giveWayToHandover(lock: LockAccess, fencing: Fencing): Promise<void> {
+  if ((fencing !== 'lapsed' && fencing !== 'lapsed-only') || !(await lock.isReserved?.())) return;
+  const cause = `${lock.label} is passing from a gateway to its successor`;
+  throw new BlockgateError(Errno.EBUSY, cause, 'SIGUSR2 takes it over now');
+}
+
 export async function pinLock(lock: LockAccess, fencing: Fencing): Promise<void> {
   const giveUpAtMs = lock.nowMs + PATIENCE_MS;
   let mayAcquire = fencing === 'predecessor' || fencing === 'anyone';
   for (;;) {
     const owner = await lock.owner();
     if (owner === undefined && mayAcquire) {
+      await giveWayToHandover(lock, fencing);
       if (await lock.acquire()) return;
       continue;
     }
@@ -115,6 +125,7 @@ export async function pinLock(lock: LockAccess, fencing: Fencing): Promise<void>
     if (fencing === 'lapsed') mayAcquire = false;
     const verdict = await judge(lock, owner, fencing);
     if (!(verdict instanceof BlockgateError)) {
+      await giveWayToHandover(lock, fencing);
       if (await evict(lock, owner, verdict)) mayAcquire = true;
     } else if (lock.nowMs > giveUpAtMs) {
       throw verdict;

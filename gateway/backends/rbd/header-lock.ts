@@ -10,6 +10,7 @@ import { plainAddress } from './ceph-client.js';
 import { cephResult } from './ceph-context.js';
 import { encodeStruct, encodeText } from './ceph-encoder.js';
 import type { LockAccess, LockOwner } from './exclusive-lock.js';
+import { isLockReserved } from './lock-reservation.js';
 import { type OwnerFate, OwnerRecord } from './owner-record.js';
 import type { RbdImage } from './rbd-image.js';
 
@@ -72,6 +73,10 @@ export class HeaderLock implements LockAccess {
 
   async isWatching({ address }: LockOwner): Promise<boolean> {
     return (await this.image.watchers()).some((watcher) => plainAddress(watcher.address) === address);
+  }
+
+  isReserved(): Promise<boolean> {
+    return isLockReserved(this.image);
   }
 
   async isBlocklisted({ address }: LockOwner): Promise<boolean> {

@@ -4,7 +4,7 @@ import { FLAG_GROUPS, kebabCase, type Setting } from '../../service/config/setti
 import { asArgument, repeatable, sourceFormsHelp, withExamples, withSourceOptions } from '../options.js';
 import { announce, remark } from '../output.js';
 
-type ServeFlags = Invocation['flags'] & { config?: string; check?: boolean };
+type ServeFlags = Invocation['flags'] & { config?: string; check?: boolean; replace?: boolean };
 
 function addFlag(command: Command, key: string, { argument, help, parse, isList }: Setting): void {
   const name = kebabCase(key);
@@ -22,9 +22,10 @@ async function checkOnly(invocation: Invocation, file: string | undefined): Prom
   announce(`The configuration is valid. ${describeConfig(gateway)}`);
 }
 
-async function serve(sources: string[], { config, check, ...flags }: ServeFlags): Promise<void> {
-  const run = check ? checkOnly : (await import('../../service/service-process.js')).runService;
-  await run({ sources, flags }, config);
+async function serve(sources: string[], { config, check, replace, ...flags }: ServeFlags): Promise<void> {
+  if (check) return checkOnly({ sources, flags }, config);
+  const { runService } = await import('../../service/service-process.js');
+  await runService({ sources, flags }, config, replace ? 'replace' : 'start');
 }
 
 export function register(program: Command): void {
@@ -35,6 +36,7 @@ export function register(program: Command): void {
     .addHelpText('after', sourceFormsHelp)
     .option('--config <file>', 'a YAML file, read again at SIGHUP; flags override it, and --no-FLAG turns a switch off')
     .option('--check', 'check the flags, the file, the credentials and the sources, and exit')
+    .option('--replace', 'take over from the gateway that has these listeners, without disconnecting its clients')
     .option('--takeover', 'fence whoever holds the lock of an RBD image')
     .action(serve);
   for (const [heading, settings] of Object.entries(FLAG_GROUPS)) {
