@@ -1,7 +1,7 @@
 import type { Crc32c } from '../native/crc32c.js';
-import { type Address, viewOf } from '../native/ffi.js';
+import type { Address } from '../native/ffi.js';
 import { libc } from '../native/libc.js';
-import { PAGE_BYTES, setUint64LE } from '../native/memory.js';
+import { dataViewOf, PAGE_BYTES, setUint64LE } from '../native/memory.js';
 import {
   CHUNK_COUNT_AT,
   dataAt,
@@ -40,10 +40,10 @@ export class Journal {
   /** How much may be unsaved, so that most writes find room. There is no limit while the host has given all it was asked. */
   limitBytes = Infinity;
   readonly #view: DataView;
-  readonly #words: Int32Array;
   /** By the number of the page in its volume. */
   readonly #slots = new Map<number, number>();
   readonly #freeSlots: number[] = [];
+  readonly #outdatedSlots: number[] = [];
   #chunkCount = 0;
   #sequence = 0;
 
@@ -51,18 +51,16 @@ export class Journal {
     private readonly memory: JournalMemory,
     private readonly crc32c: Crc32c,
   ) {
-    const { buffer } = viewOf(memory.address, MAX_JOURNAL_BYTES);
-    this.#view = new DataView(buffer);
-    this.#words = new Int32Array(buffer);
+    this.#view = dataViewOf(memory.address, MAX_JOURNAL_BYTES);
     writeHeader(memory.address, memory.id);
   }
 
-  /** Stores a word, after all earlier stores and before all later ones. */
+  /** One aligned store. It needs no fence: only a later process reads it, and a kill falls between two instructions. */
   #commit(at: number, word: number): void {
-    Atomics.store(this.#words, at / 4, word);
+    this.#view.setInt32(at, word, true);
   }
 
-  /** Whether `keep` may now be called that many times. */
+  /** Whether `keep` may now be given that many pages. */
   makeRoom(pageCount: number): boolean {
     while (this.#freeSlots.length < pageCount) if (!this.#addChunk()) return false;
     return true;
@@ -83,19 +81,35 @@ export class Journal {
     this.#freeSlots.push(slot);
   }
 
-  /** Copies the page at `address`, which is the volume's at `offset`. */
-  keep(offset: number, address: Address): void {
+  /** Copies whole pages from `address`, which are the volume's from `offset` on. */
+  keep(offset: number, pageCount: number, address: Address): void {
+    const free = this.#freeSlots;
+    const first = free.length - 1;
+    // Neighbouring slots are filled by one copy, since each costs a call into C.
+    for (let start = 0, end = 1; start < pageCount; start = end++) {
+      const target = dataAt(free[first - start] as number);
+      while (end < pageCount && dataAt(free[first - end] as number) === target + (end - start) * PAGE_BYTES) end++;
+      libc.memcpy(this.memory.address + target, address + start * PAGE_BYTES, (end - start) * PAGE_BYTES);
+    }
+    const outdated = this.#outdatedSlots;
+    for (let at = 0; at < pageCount * PAGE_BYTES; at += PAGE_BYTES) {
+      const slot = free.pop() as number;
+      const page = (offset + at) / PAGE_BYTES;
+      this.#writeEntry(entryAt(slot), offset + at, address + at);
+      const old = this.#slots.get(page);
+      if (old !== undefined) outdated.push(old);
+      this.#slots.set(page, slot);
+    }
+    // Backwards, so that they are taken again as neighbours.
+    while (outdated.length > 0) this.#free(outdated.pop() as number);
+  }
+
+  #writeEntry(entry: number, offset: number, address: Address): void {
     const view = this.#view;
-    const slot = this.#freeSlots.pop() as number;
-    const entry = entryAt(slot);
-    libc.memcpy(this.memory.address + dataAt(slot), address, PAGE_BYTES);
     setUint64LE(view, entry + Entry.OFFSET, offset);
     setUint64LE(view, entry + Entry.SEQUENCE, ++this.#sequence);
     view.setUint32(entry + Entry.CHECKSUM, this.crc32c(seedOf(view, entry), address, PAGE_BYTES), true);
     this.#commit(entry + Entry.STATE, SlotState.KEPT);
-    const outdated = this.#slots.get(offset / PAGE_BYTES);
-    this.#slots.set(offset / PAGE_BYTES, slot);
-    if (outdated !== undefined) this.#free(outdated);
   }
 
   /** The backing has the page. Its copy must go now, or a replay would undo a later zeroing. */

@@ -34,6 +34,7 @@ export class VolumeCache {
   readonly #index: ObjectIndex;
   readonly #loader: Loader;
   readonly #writeBack: WriteBack | undefined;
+  readonly #journal: Journal | undefined;
   /** Writes that wait for dirty bytes to fall. */
   readonly #throttled: Write[] = [];
   #abandonedErrno = 0;
@@ -45,6 +46,7 @@ export class VolumeCache {
     this.#loader = new Loader(this.#index, backing);
     this.reader = new CacheReader(this.#loader);
     if (!options.writeBack) return;
+    this.#journal = options.journal;
     this.#writeBack = new WriteBack(this.#loader, options.journal, (errno) => {
       if (errno !== 0) options.onWriteBackFailure?.(errno);
       this.#admitThrottled();
@@ -82,15 +84,18 @@ export class VolumeCache {
       done.complete(this.#abandonedErrno);
       return;
     }
-    if (!this.#writeBack?.makeRoomFor(offset, length)) {
+    if (!this.#hasJournalRoom(offset, length)) {
       this.#writeAround(offset, length, address, done);
       return;
     }
     const end = offset + length;
     const wholeStart = Math.min(alignUp(offset, PAGE_BYTES), end);
     const wholeEnd = Math.max(alignDown(end, PAGE_BYTES), wholeStart);
-    if (wholeEnd > wholeStart)
-      this.#store(wholeStart, wholeEnd - wholeStart, address + (wholeStart - offset), PageState.DIRTY);
+    if (wholeEnd > wholeStart) {
+      const source = address + (wholeStart - offset);
+      this.#store(wholeStart, wholeEnd - wholeStart, source, PageState.DIRTY);
+      this.#journal?.keep(wholeStart, (wholeEnd - wholeStart) / PAGE_BYTES, source);
+    }
     if (wholeEnd - wholeStart === length) {
       done.complete(0);
     } else {
@@ -100,6 +105,10 @@ export class VolumeCache {
       countdown.complete(0);
     }
     this.#writeBack?.pump();
+  }
+
+  #hasJournalRoom(offset: number, length: number): boolean {
+    return this.#journal?.makeRoom(Math.ceil(((offset % PAGE_BYTES) + length) / PAGE_BYTES)) ?? true;
   }
 
   /** What the journal has no room for is answered only once the backing has it. */
@@ -112,11 +121,13 @@ export class VolumeCache {
     const object = this.#index.find(offset);
     if (this.#abandonedErrno !== 0) {
       done.complete(this.#abandonedErrno);
-    } else if (!this.#writeBack?.makeRoomFor(offset, length)) {
+    } else if (!this.#hasJournalRoom(offset, length)) {
       this.#writeAround(offset, length, address, done);
     } else if (object !== undefined && object.stateAt(this.#index.firstSlot(object, offset)) >= PageState.CLEAN) {
       storeBytes(this.#index, object, offset, offset + length, address, PageState.DIRTY);
-      this.#writeBack.noteDirty(object, offset, offset + length);
+      const page = object.pageAt(this.#index.firstSlot(object, offset));
+      this.#journal?.keep(alignDown(offset, PAGE_BYTES), 1, this.#index.store.pool.addressOf(page));
+      this.#writeBack?.noteDirty(object);
       done.complete(0);
     } else {
       const complete = (errno: number) =>
@@ -132,7 +143,7 @@ export class VolumeCache {
       const object = index.ensure(at);
       const pieceEnd = Math.min(end, object.offset + index.objectBytes);
       storeBytes(index, object, at, pieceEnd, address + (at - offset), state);
-      if (state === PageState.DIRTY) this.#writeBack?.noteDirty(object, at, pieceEnd);
+      if (state === PageState.DIRTY) this.#writeBack?.noteDirty(object);
       at = pieceEnd;
     }
   }

@@ -1,4 +1,4 @@
-import { alignDown, MIB, PAGE_BYTES } from '../native/memory.js';
+import { MIB, PAGE_BYTES } from '../native/memory.js';
 import type { CachedObject } from './cached-object.js';
 import { CacheCounter, type Completion, Countdown } from './contracts.js';
 import type { Loader } from './fill.js';
@@ -72,16 +72,7 @@ export class WriteBack {
     return this.#dirtyBytes > 0 && (this.#dirtyBytes >= this.#limitBytes || budget.dirtyBytes >= budget.limitBytes / 2);
   }
 
-  /** Whether the journal, if there is one, can take the pages that a write touches. */
-  makeRoomFor(offset: number, length: number): boolean {
-    return this.journal?.makeRoom(Math.ceil(((offset % PAGE_BYTES) + length) / PAGE_BYTES)) ?? true;
-  }
-
-  /** Call after `makeRoomFor` and the change to a range of `object`, and before that is answered. */
-  noteDirty(object: CachedObject, offset: number, end: number): void {
-    for (let at = alignDown(offset, PAGE_BYTES); at < end; at += PAGE_BYTES) {
-      this.journal?.keep(at, this.#store.pool.addressOf(object.pageAt((at - object.offset) / PAGE_BYTES)));
-    }
+  noteDirty(object: CachedObject): void {
     let job = this.#jobs.get(object);
     if (job === undefined) {
       job = { object, isDirty: false, dirtySinceMs: 0, batchWaiters: undefined, nextBatchWaiters: [] };

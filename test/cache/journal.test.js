@@ -22,7 +22,7 @@ function makeJournal() {
     keep(offset, text) {
       page(text).copy(source.bytes);
       assert.ok(journal.makeRoom(1));
-      journal.keep(offset, source.address);
+      journal.keep(offset, 1, source.address);
     },
     read: async (id = ID) =>
       (await readJournal(memory, id, checksum)).map(({ offset, address }) => [offset, textOf(viewOf(address, 4096))]),
@@ -64,10 +64,10 @@ test('a kill at any step of an overwrite leaves the old page or the new', async 
   const { memory, bytes, keep } = makeJournal();
   for (const text of ['first', 'old']) keep(0, text);
   const moments = [];
-  const { store } = Atomics;
-  t.mock.method(Atomics, 'store', (...args) => {
+  const { setInt32 } = DataView.prototype;
+  t.mock.method(DataView.prototype, 'setInt32', function (...args) {
     moments.push(Buffer.from(bytes.subarray(0, memory.sizeBytes)));
-    return store(...args);
+    return setInt32.apply(this, args);
   });
   keep(0, 'new');
   const found = [];
@@ -93,4 +93,18 @@ test('a journal that is damaged, wiped, cut short or foreign is refused', async 
   bytes.fill(0, entryAt(0), dataAt(0));
   await assert.rejects(read(), /slot 0 is damaged/);
   for (memory.sizeBytes of [memory.sizeBytes - 1, 0]) await assert.rejects(read(), /cut short/);
+});
+
+test('a write of many pages is kept whole, across chunks and in scattered slots', async () => {
+  const { journal, keep, read } = makeJournal();
+  for (let number = 0; number < 40; number++) keep(number * 4096, 'old');
+  for (let number = 0; number < 40; number += 3) journal.release(number * 4096);
+  const source = Block.take(300 * 4096);
+  const expected = Array.from({ length: 300 }, (_, number) => [number * 4096, `page ${number}`]);
+  for (const [offset, text] of expected) page(text).copy(source.bytes, offset);
+  for (let round = 0; round < 2; round++) {
+    assert.ok(journal.makeRoom(300));
+    journal.keep(0, 300, source.address);
+    assert.deepEqual(await read(), expected);
+  }
 });

@@ -148,7 +148,7 @@ describe('write-back', { ...needsCeph(), ...needsRoot(), concurrency: 3 }, () =>
     const [forgotten, recent] = ['forgotten', 'recent'].map((name) => join(site.folder, name));
     for (const path of [forgotten, recent]) writeFileSync(path, '');
     utimesSync(forgotten, 0, 0);
-    const gateway = await site.serve();
+    const gateway = await site.serve([], { nodeArgs: preload('hurry-marks.js') });
     assert.ok(site.journals.includes(recent) && !site.journals.includes(forgotten));
     await gateway.client.write(0, Buffer.concat([page('saved')], 2 * MIB));
     await eventually('the journal to shrink', () => site.journals.every((path) => statSync(path).size <= 4096));

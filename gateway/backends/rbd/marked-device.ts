@@ -11,6 +11,8 @@ import type { MarkKeeper, Unsaved } from './write-mark.js';
 export const MARK_TICK_MS = 250;
 /** Two seconds, so that a client that writes now and then does not pay for a new mark each time. */
 const CLEAN_TICKS = 8;
+/** A minute. Getting a journal's memory costs more than filling it, so it is kept from one burst to the next. */
+const IDLE_TICKS = 240;
 
 export interface MarkedDeviceParts {
   keeper: MarkKeeper;
@@ -107,9 +109,8 @@ export class MarkedDevice extends DeviceWrapper {
     const { keeper, writeBack } = this.#parts;
     this.#cleanTicks = this.#isClean ? this.#cleanTicks + 1 : 0;
     if (this.#state === 'marked' && this.#cleanTicks >= CLEAN_TICKS) void this.#unmark();
-    if (this.#state !== 'unmarked') return;
-    writeBack?.journal.shrink();
-    keeper.retry();
+    if (this.#cleanTicks >= IDLE_TICKS) writeBack?.journal.shrink();
+    if (this.#state === 'unmarked') keeper.retry();
   }
 
   override flush(done: Completion): void {
