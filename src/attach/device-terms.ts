@@ -77,34 +77,39 @@ export function parseTerms(identifier: string): DeviceTerms | undefined {
   }
 }
 
-/** The same volume, which may lack writes that the device was told are done. No wait will bring them back. */
-export class LostWrites extends BlockgateError {
-  constructor() {
-    super(Errno.ESTALE, 'the volume may have lost writes that were answered');
+/** A server answers, but a device cannot go on with what it offers. */
+export class UnfitOffer extends BlockgateError {
+  constructor(cause: string) {
+    super(Errno.ESTALE, cause);
   }
 }
 
-const unfit = (cause: string) => new BlockgateError(Errno.ESTALE, cause);
+/** The same volume, which may lack writes that the device was told are done. No wait will bring them back. */
+export class LostWrites extends UnfitOffer {
+  constructor() {
+    super('the volume may have lost writes that were answered');
+  }
+}
 
 export function checkSameVolume({ identity, description }: DeviceTerms, offer: ExportOffer): void {
   if (identity?.volume !== offer.identity?.volume)
-    throw unfit(offer.identity ? 'it serves another volume' : 'it does not say which volume it serves');
+    throw new UnfitOffer(offer.identity ? 'it serves another volume' : 'it does not say which volume it serves');
   if (identity?.epoch !== offer.identity?.epoch) throw new LostWrites();
   if (identity === undefined && description !== (offer.description && shortDigest(offer.description)))
-    throw unfit('its export has another description');
+    throw new UnfitOffer('its export has another description');
 }
 
 /** Throws unless a device of `sizeBytes` can go on with `offer`. The kernel takes no new flags or limits. */
 export function checkOffer(terms: DeviceTerms, sizeBytes: number, offer: ExportOffer): void {
   checkSameVolume(terms, offer);
   if (offer.sizeBytes < sizeBytes)
-    throw unfit(`its export has shrunk from ${formatSize(sizeBytes)} to ${formatSize(offer.sizeBytes)}`);
+    throw new UnfitOffer(`its export has shrunk from ${formatSize(sizeBytes)} to ${formatSize(offer.sizeBytes)}`);
   const { minBlockBytes = 1, maxPayloadBytes = LARGEST_REQUEST_BYTES } = offer;
   if (minBlockBytes > terms.blockBytes || maxPayloadBytes < (terms.maxRequestBytes ?? LARGEST_REQUEST_BYTES))
-    throw unfit('it has stricter limits on requests');
+    throw new UnfitOffer('it has stricter limits on requests');
   if (isReadOnly(terms)) return;
-  if (offer.readOnly) throw unfit('it only allows reading');
+  if (offer.readOnly) throw new UnfitOffer('it only allows reading');
   const lacking = Object.entries(WRITE_FEATURES).find(([, flag]) => terms.flags & flag & ~offer.flags);
-  if (lacking !== undefined) throw unfit(`it lacks ${lacking[0]}`);
-  if (offer.flags & FLUSH & ~terms.flags) throw unfit('it needs flushes, which the device does not send');
+  if (lacking !== undefined) throw new UnfitOffer(`it lacks ${lacking[0]}`);
+  if (offer.flags & FLUSH & ~terms.flags) throw new UnfitOffer('it needs flushes, which the device does not send');
 }

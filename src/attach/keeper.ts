@@ -5,7 +5,7 @@ import { alignDown } from '../../native/memory.js';
 import { formatSize } from '../text/units.js';
 import { Bulletin } from './bulletin.js';
 import type { Device } from './device.js';
-import { checkOffer, LostWrites } from './device-terms.js';
+import { checkOffer, LostWrites, UnfitOffer } from './device-terms.js';
 import type { Link, Route } from './link.js';
 import { LinkWatch, type Standing } from './link-watch.js';
 import { Pulse } from './pulse.js';
@@ -13,6 +13,7 @@ import { Search } from './search.js';
 
 export interface KeeperPlan {
   routes: Route[];
+  targetsKey: string;
   /** How long the device may be without a server. It may be infinite. */
   giveUpAfterS: number;
   /** Whether to reconnect when a server without an identity offers more bytes. */
@@ -143,12 +144,15 @@ export class Keeper {
       if (name === 'adopting') await this.device.tune();
       return;
     }
-    const isHopeless = search.hasTriedAll && [...search.failures.values()].every((each) => each instanceof LostWrites);
+    const failures = search.hasTriedAll ? [...search.failures.values()] : [undefined];
+    // Other targets than the device's own may be a mistake, which must cost it nothing.
+    const isTrial = name === 'adopting' && this.plan.targetsKey !== this.device.terms.targetsKey;
+    const isHopeless = failures.every((each) => each instanceof (isTrial ? UnfitOffer : LostWrites));
     if (!isHopeless && !this.#isOverdue) return;
     const reason = this.#bulletin.problems.join('; ') || 'no server answers';
-    if (name === 'reconnecting' || isHopeless || (await this.#isStuck())) return this.#giveUp(reason);
+    if (!isTrial && (name === 'reconnecting' || isHopeless || (await this.#isStuck()))) return this.#giveUp(reason);
     const cause = `cannot take over ${this.device.path}, which is left as it is (${reason})`;
-    throw new BlockgateError(Errno.ETIMEDOUT, cause, 'Check the targets, or use `blockgate detach`');
+    throw new BlockgateError(Errno.ESTALE, cause, 'Check the targets, or use `blockgate detach`');
   }
 
   /** Whether requests are waiting that only a disconnection will ever fail. */

@@ -24,7 +24,6 @@ const CONNECTING = {
   infos: [Info.IDENTITY, Info.DESCRIPTION, Info.BLOCK_SIZE],
   // TCP would wait ever longer between its tries, and so miss a host's return.
   acceptTimeoutMs: 2000,
-  // Enough for a keepalive every second, to which a host that has rebooted answers with a reset.
   deadPeerS: 6,
 };
 /** On a local network, these take a second and a half. */

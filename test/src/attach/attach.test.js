@@ -53,9 +53,15 @@ describe('attach', { concurrency: 3 }, () => {
     assert.deepEqual([status().state, status().reconnections, status().problems], ['connected', 1, []]);
   });
 
-  test('it gives up at once on a volume that has lost its writes', async (t) => {
-    const { gateway, restart, device, ended } = await attachedFile(t, ['--snapshot']);
+  test('it gives up at once on a volume that has lost its writes, but not over a wrong URI', async (t) => {
+    const { disk, gateway, restart, host, device, stop } = await attachedFile(t, ['--snapshot']);
+    device.users = ['it is mounted'];
+    await stop();
+    const stranger = await serve(t, [disk, '--snapshot']);
+    await assert.rejects(startAttach(t, [stranger.uri()], { host, index: 0 }), /nbd0, which is left as it is/);
     await device.write(0, BLOCK);
+
+    const { ended } = await startAttach(t, [gateway.uri()], { host });
     await gateway.stop();
     const reading = assert.rejects(device.read(0, 4096), /I\/O error/);
     await restart('--snapshot');
