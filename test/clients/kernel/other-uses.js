@@ -45,7 +45,7 @@ async function withSource(_t, guest) {
   await guest.run(`start_load ${device} 0.2`);
   // PF_MEMALLOC_NOIO, among the flags of each thread.
   const guarded = await guest.run(`
-    for task in /proc/$(</run/attach.pid)/task/*; do echo $(($(cut -d')' -f2 $task/stat | cut -d' ' -f8) >> 19 & 1)); done | sort -u
+    { cat /proc/$(</run/attach.pid)/task/*/stat 2>/dev/null || true; } | awk '{ print int($9 / 2^19) % 2 }' | sort -u
     cat /proc/$(</run/attach.pid)/oom_score_adj; grep -c deadlock /run/attach.log || true`);
   assert.equal(guarded, '1\n-1000\n0');
   for (const [signal, status] of [
