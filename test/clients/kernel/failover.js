@@ -87,6 +87,12 @@ export const EVENTS = {
     await site.active.gateway.kill('SIGKILL');
     return site.start(site.active);
   },
+  async 'the gateway is replaced'(site) {
+    const { exited } = site.active.gateway;
+    const readyAtMs = await site.start(site.active, '--replace');
+    assert.equal(await exited, 0);
+    return readyAtMs;
+  },
   'its host vanishes'(site, t) {
     const vanish = async ({ address, gateway }) => {
       await site.guest.run(`cut_off ${address}`);

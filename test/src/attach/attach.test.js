@@ -10,8 +10,9 @@ import { parseNbdUri } from '#dist/src/sources/remote/nbd-uri.js';
 import { diskOf } from '#dist/src/sources/source-context.js';
 import { eventually } from '../../../scripts/lib/run.js';
 import { createKeyFile } from '../../../scripts/lib/tls.js';
+import { createImage } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
-import { needsPrograms } from '../../support/needs.js';
+import { needsCeph, needsPrograms } from '../../support/needs.js';
 import { MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 import { fakeHost, socketPath, startAttach, startDetour, startOtherServer, uriOf } from './attachment.js';
 
@@ -67,6 +68,27 @@ describe('attach', { concurrency: 3 }, () => {
     await restart('--snapshot');
     assert.match((await ended).message, /^gave up on \/dev\/nbd0 \(.*may have lost writes that were answered\)\. Its/);
     await reading;
+  });
+
+  test('it fails over for an RBD image, unless a write-back cache has taken writes with it', needsCeph(), async (t) => {
+    const source = `rbd:${await createImage(t, '8M')}`;
+    const sockets = [socketPath(t), socketPath(t)];
+    const takeOver = (socket, ...flags) =>
+      serve(t, [source, '--takeover', ...flags], { socket, env: { BLOCKGATE_STATE_DIR: scratchFolder(t) } });
+    const first = await takeOver(sockets[0]);
+    const { device, untilProblem, status } = await startAttach(t, sockets.map(uriOf));
+    await device.write(0, BLOCK);
+    const second = await takeOver(sockets[1], '--cache-mode', 'writeback');
+    await device.write(4096, BLOCK);
+    assert.equal(status().server, uriOf(sockets[1]));
+    assert.deepEqual(await device.read(0, 4096), BLOCK);
+
+    await first.kill('SIGKILL');
+    await device.write(8192, BLOCK);
+    await second.kill('SIGKILL');
+    await takeOver(sockets[1]);
+    await untilProblem(/may have lost writes/);
+    assert.equal(device.socketCount, 2);
   });
 
   test('it follows growth, never shrinks, and gives up after its time', async (t) => {
