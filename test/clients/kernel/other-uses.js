@@ -94,7 +94,9 @@ async function withMistakes(t, guest) {
   assert.match(await refusal(guest, 'blockgate detach /dev/nbd20'), /is in use: nbd20 is mounted on \/mnt\./);
 
   gateway.child.kill('SIGSTOP');
-  await guest.run('(dd if=/dev/zero of=/mnt/lost bs=1M count=30 conv=fsync; echo $? >/run/dd) >/dev/null 2>&1 &');
+  await guest.run(
+    '(set +e; dd if=/dev/zero of=/mnt/lost bs=1M count=30 conv=fsync; echo $? >/run/dd) >/dev/null 2>&1 &',
+  );
   assert.equal(await guest.run('blockgate detach --force /dev/nbd20 >/dev/null; attach_status'), '0');
   assert.equal(await guest.run('eventually test -s /run/dd; cat /run/dd; umount /mnt'), '1');
   gateway.child.kill('SIGCONT');
