@@ -18,7 +18,7 @@ test('ext4 rides out every event', OPTIONS, async (t) => {
     // Only on the same host does a successor have all that a write-back cache has answered.
     ['keys', 'writeback', ['the gateway restarts', 'the gateway is killed', 'attach is killed and run again']],
   ]) {
-    await t.test(`${security}, ${cacheMode}`, (t) => rideOut(t, guest, { security, cacheMode, events, pauseS: 0.2 }));
+    await t.test(`${security}, ${cacheMode}`, (t) => rideOut(t, guest, { security, cacheMode, events }));
   }
 });
 

@@ -133,22 +133,21 @@ export const EVENTS = {
   },
 };
 
-/** Resolves to the milliseconds that I/O took to resume, by event. */
-export async function rideOut(t, guest, { security, events, cacheMode = 'writethrough', pauseS = 1 }) {
+export async function rideOut(t, guest, { security, events, cacheMode = 'writethrough' }) {
   const image = await createImage(t, '128M');
   const site = new Site(t, guest, image, await SECURITY[security](scratchFolder(t)), cacheMode);
   await site.start(site.active);
   site.device = await site.attach();
-  await guest.run(`start_load ${site.device} ${pauseS}`);
-  const resumedMs = [];
+  await guest.run(`start_load ${site.device} 1`);
+  const undisturbedAtMs = Date.now();
+  await guest.run('sync_filesystem');
+  t.diagnostic(`undisturbed, syncing the filesystem takes ${Date.now() - undisturbedAtMs} ms`);
   for (const name of events) {
     await t.test(name, async (t) => {
       const readyAtMs = await EVENTS[name](site, t);
       await guest.run('sync_filesystem');
-      if (readyAtMs !== undefined) {
-        resumedMs.push([name, Date.now() - readyAtMs]);
-        t.diagnostic(`the filesystem was synced ${resumedMs.at(-1)[1]} ms after I/O was possible`);
-      }
+      if (readyAtMs !== undefined)
+        t.diagnostic(`the filesystem was synced ${Date.now() - readyAtMs} ms after I/O was possible`);
       await guest.run('await_more_files');
     });
   }
@@ -162,5 +161,4 @@ export async function rideOut(t, guest, { security, events, cacheMode = 'writeth
     return copy;
   });
   t.diagnostic(`${fileCount} files are intact`);
-  return resumedMs;
 }
