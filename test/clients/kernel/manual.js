@@ -61,5 +61,6 @@ export async function followManual(t, guest) {
   // As at a shutdown and a boot, the order is systemd's.
   await guest.run(`systemctl stop ${UNIT} srv-data.mount; eventually test ! -e /sys/block/nbd0/pid`);
   assert.equal(await guest.run('systemctl start srv-data.mount; cat /srv/data/file'), 'failover\nkilled\nrestarted');
-  await guest.run(`systemctl stop ${UNIT} srv-data.mount`);
+  // Left enabled, it would start for whatever gets /dev/nbd0 next.
+  await guest.run(`systemctl stop ${UNIT} srv-data.mount; systemctl disable ${UNIT}`);
 }
