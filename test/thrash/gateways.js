@@ -1,6 +1,8 @@
 /** Starts and ends gateways. One that ends unasked, or whose worker crashes, fails the trial. */
 import assert from 'node:assert/strict';
-import { serveConfig } from '../support/service.js';
+import { join } from 'node:path';
+import { beginReplacing, killUnlessCommitted, logged } from '../support/replace.js';
+import { serveConfig, steerConfigured } from '../support/service.js';
 
 const COMMON_SETTINGS = { 'cache-size': '4M', 'idle-timeout': 1 };
 const REPORTED_GATEWAYS = 10;
@@ -27,6 +29,14 @@ class Gateway {
     const status = await this.trial.inTime(`${this.label} to exit`, this.running.exited);
     assert.doesNotMatch(this.running.log, /has crashed/, `a worker of ${this.label} has crashed`);
     return status;
+  }
+
+  /** Until the returned function is called, it may end for having been replaced. */
+  allowEnd() {
+    this.#isEnding = true;
+    return () => {
+      this.#isEnding = false;
+    };
   }
 
   kill() {
@@ -80,9 +90,41 @@ export class Gateways {
     const running = await trial.until(`a gateway of ${name} to start`, starts, 1000);
     if (trial.signal.aborted) await running.kill('SIGKILL');
     trial.signal.throwIfAborted();
-    const gateway = new Gateway(trial, `gateway ${this.#all.length + 1} (${name})`, running, settings);
-    this.#all.push(gateway);
-    trial.note(`${gateway.label} is ready`);
+    return this.#add(running, settings, { name, folder, env });
+  }
+
+  #add(running, settings, place) {
+    const gateway = new Gateway(this.trial, `gateway ${this.#all.length + 1} (${place.name})`, running, settings);
+    this.#all.push(Object.assign(gateway, { place }));
+    this.trial.note(`${gateway.label} is ready`);
+    return gateway;
+  }
+
+  /**
+   * Starts a successor for `old`, and kills it at `moment` if that is given and comes in time. Resolves to the gateway
+   * that serves then, or to undefined if the successor has given up.
+   */
+  async replace(old, moment) {
+    const { t, trial } = this;
+    const { folder, env } = old.place;
+    const forbidEnd = old.allowEnd();
+    const args = ['--config', join(folder, 'blockgate.yaml')];
+    const successor = await beginReplacing(t, old.running, args, { env });
+    await moment?.();
+    const isKilled = moment !== undefined && (await killUnlessCommitted(old.running, successor));
+    await trial.inTime(
+      `the successor of ${old.label}`,
+      successor.waitForLog(/"msg":"ready"/).catch(() => {}),
+    );
+    if (logged(successor, /^ready$/).length === 0) {
+      const refusal = isKilled ? 'it was killed' : /^blockgate: .*/m.exec(successor.log)?.[0];
+      assert.ok(refusal, successor.log);
+      trial.note(`${old.label} was not replaced: ${refusal}`);
+      forbidEnd();
+      return isKilled ? old : undefined;
+    }
+    const gateway = this.#add(steerConfigured(successor, folder), old.settings, old.place);
+    assert.equal(await trial.inTime(`${old.label} to exit`, old.running.exited), 0);
     return gateway;
   }
 

@@ -9,6 +9,7 @@ import { scratchFolder } from '../support/scratch.js';
 import { CLUSTER_ACTIONS, CLUSTER_SETTINGS, OSD_COUNT } from './actions/cluster.js';
 import { GATEWAY_ACTIONS } from './actions/gateway.js';
 import { IMAGE_ACTIONS } from './actions/image.js';
+import { REPLACEMENT_ACTIONS } from './actions/replacement.js';
 import { browseAt, COPY_ACTIONS } from './actions/visit.js';
 import { download } from './clients/copies.js';
 import { Doors } from './clients/doors.js';
@@ -22,7 +23,7 @@ import { Site } from './site.js';
 import { Trial } from './trial.js';
 
 const CACHE_MODES = ['writethrough', 'writeback', 'off'];
-const SITE_ACTIONS = { ...GATEWAY_ACTIONS, ...IMAGE_ACTIONS };
+const SITE_ACTIONS = { ...GATEWAY_ACTIONS, ...REPLACEMENT_ACTIONS, ...IMAGE_ACTIONS };
 
 /** A run that has not counted each of these proves too little. */
 const REQUIRED_COUNTS = [
