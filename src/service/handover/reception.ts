@@ -1,6 +1,4 @@
 /** Answers those who come to replace this gateway, or to ask it to start its successor. */
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { withDeadline } from '../../../gateway/deadline.js';
@@ -12,7 +10,7 @@ import { announceSuccessor } from '../systemd.js';
 import { handOver } from './hand-over.js';
 import { Link, Refusal } from './link.js';
 import { HANDOVER_VERSION, type Message } from './messages.js';
-import { PREDECESSOR_VARIABLE } from './predecessor.js';
+import { respawn } from './respawn.js';
 
 /** For a successor to say what it wants, and for one that this process has started to finish. */
 const PATIENCE_MS = 300_000;
@@ -42,13 +40,6 @@ async function checkOutlivesThis({ pid }: Credentials): Promise<void> {
   throw new BlockgateError(Errno.EPERM, cause, 'Use `blockgate replace`');
 }
 
-/** A takeover is asked for once. */
-function successorArguments(): string[] {
-  const [, program = '', command = '', ...rest] = process.argv;
-  const kept = rest.filter((argument) => argument !== '--replace' && argument !== '--takeover');
-  return [...process.execArgv, program, command, '--replace', ...kept];
-}
-
 export class Reception {
   /** Resolves to the successor's process id. */
   readonly replaced: Promise<number>;
@@ -57,7 +48,7 @@ export class Reception {
   /** The visits that have got as far as a request. */
   readonly #work = new Set<Promise<unknown>>();
   /** For each process that was started here and still runs: why it has not taken over. */
-  readonly #failures = new Map<number | undefined, string>();
+  readonly #failures = new Map<number, string>();
   readonly #visits = new Map<number, Promise<void>>();
 
   constructor(
@@ -131,20 +122,22 @@ export class Reception {
     this.#onReplaced(link.peer.pid);
   }
 
-  /** The successor gets this process's command line, environment and confinement. */
   async #respawn(link: Link): Promise<void> {
     this.#checkIsFree();
-    const env = { ...process.env, [PREDECESSOR_VARIABLE]: this.path };
-    const child = spawn(process.execPath, successorArguments(), { env, stdio: 'inherit' });
-    child.unref();
-    this.#failures.set(child.pid, "see the gateway's log");
-    const giveUp = () => this.#visits.has(child.pid ?? 0) || child.kill('SIGKILL');
+    const { pid, ended } = await respawn(this.path);
+    this.#failures.set(pid, "see the gateway's log");
+    const giveUp = () => {
+      try {
+        if (!this.#visits.has(pid)) process.kill(pid, 'SIGKILL');
+      } catch {
+        // It has ended by itself.
+      }
+    };
     const timer = setTimeout(giveUp, PATIENCE_MS);
     this.stopping.addEventListener('abort', giveUp);
-    const failed = once(child, 'exit').then(async ([code, signal]) => {
-      await this.#visits.get(child.pid ?? 0);
-      const cause = `the new process ended with ${signal ?? `status ${code}`}: ${this.#failures.get(child.pid)}`;
-      throw new BlockgateError(Errno.ECHILD, cause);
+    const failed = ended.then(async () => {
+      await this.#visits.get(pid);
+      throw new BlockgateError(Errno.ECHILD, `the new process has ended: ${this.#failures.get(pid)}`);
     });
     failed.catch(() => {});
     try {
@@ -152,7 +145,7 @@ export class Reception {
     } finally {
       clearTimeout(timer);
       this.stopping.removeEventListener('abort', giveUp);
-      this.#failures.delete(child.pid);
+      this.#failures.delete(pid);
     }
   }
 }

@@ -51,7 +51,7 @@ test(
     writeFileSync(config, 'exprots: {}');
     const refused = await attemptBlockgate(['replace'], { env });
     assert.equal(refused.status, 1);
-    assert.match(refused.stderr, /was not replaced: the new process ended with status 1: .*exprots: unknown key/);
+    assert.match(refused.stderr, /was not replaced: the new process has ended: .*exprots: unknown key/);
 
     writeFileSync(config, 'exports: {a: a.img}');
     const [pid, oldPid] = (await blockgate(['replace', first.pid], { env })).match(/\d+/g).map(Number);
