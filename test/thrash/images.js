@@ -30,6 +30,7 @@ export class Images {
   constructor({ trial, cluster, names, folder }) {
     Object.assign(this, { trial, cluster, names });
     this.keyring = join(folder, 'reader.keyring');
+    this.toolKeyring = join(folder, 'tool.keyring');
   }
 
   /**
@@ -50,23 +51,29 @@ export class Images {
       if (status === 0 || (count > 1 && ifDone?.test(stderr))) return stdout;
       if (ifAbsent?.test(stderr)) return undefined;
       if (count === ATTEMPTS) throw new Error(`${label} ended with ${status}:\n${stderr}`);
+      if (/blocklist/.test(stderr)) trial.count('attempts of rbd to fence a gateway');
       trial.note(`${label} ended with ${status}: ${stderr}`);
       await trial.sleep(2000);
     }
   }
 
+  /**
+   * `rbd` fences a lock's owner if it finds no watch of it, as while librbd renews that. With a key that may not fence,
+   * it fails instead and is run again, so that a gateway is fenced only when the driver means it to be.
+   */
   #change(args, options) {
     this.trial.note(`rbd ${args.join(' ')}`);
-    return this.#run('rbd', args, options);
+    return this.#run('rbd', [...args, '--id=tool', `--keyring=${this.toolKeyring}`], options);
   }
 
   async #ask(args) {
     return JSON.parse(await this.#run('rbd', [...args, '--format=json']));
   }
 
-  async createUnwatchedKey() {
-    const caps = ['mon', 'profile rbd', 'osd', 'profile rbd-read-only'];
-    writeFileSync(this.keyring, await this.#run('ceph', ['auth', 'get-or-create', 'client.reader', ...caps]));
+  async createKeys() {
+    const create = (user, mon, osd) => this.#run('ceph', ['auth', 'get-or-create', user, 'mon', mon, 'osd', osd]);
+    writeFileSync(this.keyring, await create('client.reader', 'profile rbd', 'profile rbd-read-only'));
+    writeFileSync(this.toolKeyring, await create('client.tool', 'allow r', 'profile rbd'));
   }
 
   settingsFor(key) {

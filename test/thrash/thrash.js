@@ -138,7 +138,7 @@ async function finishSite(site) {
 
 async function runTrial(world, timing) {
   const { trial } = world;
-  await world.images.createUnwatchedKey();
+  await world.images.createKeys();
   world.hub = await startHub(world);
   const sites = CACHE_MODES.map((mode) => new Site(world, mode));
   const atEachSite = async (work) => {
