@@ -102,10 +102,11 @@ TEXT
 
 # Emulated, since nested KVM is missing or hangs on many build hosts.
 # Fixed addresses (norandmaps) let QEMU reuse its translations, so programs start four times as fast.
+# On a busy host the check of the timer at boot can fail, which is a panic.
 timeout "${GUEST_TIMEOUT_S:-800}" qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem \
   -smp 2 -m 3G -no-reboot "${network[@]}" -display none \
   -kernel "$store"/kernel/boot/vmlinuz-* -initrd "$store/ramdisk.cpio" \
-  -append 'console=ttyS0 quiet panic=-1 mitigations=off norandmaps' -serial "file:$job/console" \
+  -append 'console=ttyS0 quiet panic=-1 mitigations=off no_timer_check norandmaps' -serial "file:$job/console" \
   -virtfs local,mount_tag=host,path=/,readonly=on,security_model=none,multidevs=remap \
   -virtfs "local,mount_tag=job,path=$job,security_model=none" \
   -drive "if=virtio,format=raw,discard=unmap,file=$job/disk" </dev/null || true
