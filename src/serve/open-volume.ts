@@ -1,6 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import { CACHE_COUNTER_COUNT, CacheCounter } from '../../cache/contracts.js';
-import type { DeviceSpec } from '../../gateway/backends/open-device.js';
+import { baseOfSpec, type DeviceSpec } from '../../gateway/backends/open-device.js';
 import { type Fencing, lockLeftFree } from '../../gateway/backends/rbd/exclusive-lock.js';
 import { reserveLock } from '../../gateway/backends/rbd/lock-reservation.js';
 import { Cleanup } from '../../gateway/cleanup.js';
@@ -20,10 +20,6 @@ interface VolumeEvents {
   /** It fails all I/O from now on: it was fenced, or its worker has crashed. */
   lost: [reason: string];
   idle: [];
-}
-
-function baseOfSpec(spec: DeviceSpec): DeviceSpec {
-  return spec.kind === 'layer' && spec.inner !== undefined ? baseOfSpec(spec.inner) : spec;
 }
 
 function withClaim(spec: DeviceSpec, claimFd: number): DeviceSpec {
@@ -86,7 +82,7 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
       this.cacheCounters[CacheCounter.UNREPORTED_LOST_BYTES] = lostBytes;
       await this.#openOnWorker({ device });
       // That a local volume is free shows only by claiming it. Its owner, if that is back, waits out this moment.
-      if (fencing === 'lapsed-only' && device.kind === 'local') throw lockLeftFree(this.label);
+      if (fencing === 'lapsed-only' && baseOfSpec(device).kind === 'local') throw lockLeftFree(this.label);
     });
   }
 
