@@ -2,6 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { addTo, CacheCounter } from '../../cache/contracts.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { type DeviceSpec, openDevice } from '../backends/open-device.js';
+import { RESERVED_MS } from '../backends/rbd/lock-reservation.js';
+import { MarkedDevice } from '../backends/rbd/marked-device.js';
 import type { BlockDevice, Completion } from '../device.js';
 import { DeviceWrapper } from '../devices/base.js';
 import { CachedDevice } from '../devices/cached-device.js';
@@ -64,6 +66,7 @@ export class VolumeSource {
   #opened: BlockDevice | undefined;
   #standIn: WaitingDevice | undefined;
   #tenure: Tenure = 'held';
+  #givenUpAt = { nowMs: 0, wallMs: 0 };
   /** Giving up and taking back take turns. */
   #changes: Promise<unknown> = Promise.resolve();
 
@@ -140,12 +143,16 @@ export class VolumeSource {
     this.#standIn = new WaitingDevice(device);
     this.onExchange(this.#standIn);
     let lostBytes = this.lostBytes;
-    const flush = () => flushDevice(findLayer(device, CachedDevice) ?? device);
+    const marked = findLayer(device, MarkedDevice);
+    const flush = () => marked?.flushInPrivate() ?? flushDevice(findLayer(device, CachedDevice) ?? device);
+    this.#givenUpAt = { nowMs: performance.now(), wallMs: Date.now() };
     // An earlier failure is reported once, so the second flush tells whether the writes are safe now.
-    const flushed = flush().catch(() => {
-      lostBytes ||= 1;
-      return flush();
-    });
+    const flushed = flush()
+      .catch(() => {
+        lostBytes ||= 1;
+        return flush();
+      })
+      .then(() => marked?.clearMark());
     this.#changes = flushed
       .then(() => this.#release(device))
       .catch(() => {})
@@ -180,7 +187,10 @@ export class VolumeSource {
   async #return(standIn: WaitingDevice): Promise<void> {
     if (this.#standIn !== standIn || this.#tenure === 'gone') return;
     this.#tenure = 'returning';
-    if (this.#opened === undefined) await this.#open(asOwner(this.spec.device), LETTING_GO_MS);
+    if (this.#opened === undefined) {
+      await this.#open(asOwner(this.spec.device), LETTING_GO_MS);
+      this.#requireUnbrokenTenure();
+    }
     if (this.#tenure !== 'returning') return;
     this.#tenure = 'held';
     this.#standIn = undefined;
@@ -190,6 +200,16 @@ export class VolumeSource {
     VolumeUsers.of(standIn).follow(this.device);
     this.onExchange(this.device);
     standIn.settle(this.device);
+  }
+
+  /** After that long a standby may have had the volume, and the requests that waited would land on newer writes. */
+  #requireUnbrokenTenure(): void {
+    const { nowMs, wallMs } = this.#givenUpAt;
+    // Only the wall clock counts the time for which the host was suspended.
+    const awayMs = Math.max(performance.now() - nowMs, Date.now() - wallMs);
+    if (awayMs <= RESERVED_MS) return;
+    const cause = `it was given up ${Math.round(awayMs / 1000)} s ago, so another gateway may have written to it since`;
+    throw new BlockgateError(Errno.ESTALE, cause, 'Clients must reconnect');
   }
 
   /** For a volume that a successor has: whatever waits for it fails. */

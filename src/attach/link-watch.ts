@@ -74,7 +74,9 @@ export class LinkWatch {
       this.sizeBytes = offer.sizeBytes;
       this.#lastAnswer = 'sound';
     } catch (error) {
-      log.debug(`${this.link.route.label}: ${messageOf(error)}`);
+      // The connection may still work, so nothing else would tell that the device cannot resume on this server.
+      const isNews = offer !== undefined && this.#lastAnswer !== 'disowned';
+      log[isNews ? 'error' : 'debug'](`${this.link.route.label}: ${messageOf(error)}`);
       this.#lastAnswer = offer !== undefined || error instanceof ServerRefusal ? 'disowned' : 'silent';
     } finally {
       this.#isAsking = false;

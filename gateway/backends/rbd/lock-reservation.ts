@@ -12,7 +12,9 @@ import { formatRbdName, isFormat1, type RbdImage } from './rbd-image.js';
 const LOCK_NAME = encodeText('blockgate_handover');
 const TYPE_SHARED = 2;
 /** Longer than a handover that fails at its last moment, with the taking back. */
-const DURATION_S = 30;
+const DURATION_S = 45;
+/** How long after giving an image up its owner can count on the reservation, which it took a little earlier. */
+export const RESERVED_MS = 40_000;
 /** Behind the version and the length of the answer to `get_info`. */
 const HOLDER_COUNT_AT = 6;
 

@@ -135,12 +135,25 @@ export class MarkedDevice extends DeviceWrapper {
     keeper.change({ owesReport: false }).then(finishReport, finishReport);
   }
 
+  /** Flushes, but leaves the report of a loss for a client to hear. */
+  flushInPrivate(): Promise<void> {
+    return completed('flush', (done) => this.inner.flush(done));
+  }
+
+  /** For a device that is flushed and idle. Rejects unless the image now says so, since a successor would see a loss. */
+  clearMark(): Promise<void> {
+    const { keeper } = this.#parts;
+    if (this.#state !== 'marked' || !this.#isClean) return keeper.catchUp();
+    this.#state = 'unmarked';
+    return keeper.change({ unsaved: undefined });
+  }
+
   override async close(): Promise<void> {
     const { keeper, counters } = this.#parts;
     // The image hands this duty on, so it is no failure of the close.
     if (this.#report === 'owed') counters[CacheCounter.UNREPORTED_LOST_BYTES] = 0;
     try {
-      if (this.#state === 'marked') await completed('flush', (done) => this.inner.flush(done));
+      if (this.#state === 'marked') await this.flushInPrivate();
     } finally {
       if (this.#state === 'marked' && this.#isClean) void this.#unmark();
       await keeper.catchUp().catch(() => {});

@@ -106,8 +106,14 @@ export class IncomingGateway implements Inheritance {
   async #inheritVolume(record: GatewayState['volumes'][number]): Promise<void> {
     const { volumes } = this.#gateway;
     const volume = await this.#heirOf(record);
-    if (volume === undefined)
-      return volumes.inheritedLosses.add({ source: record.source, lostBytes: record.state.lostBytes });
+    if (volume === undefined) {
+      const { source, identity, overlayOf, state } = record;
+      if (state.overlay?.changedRanges.length)
+        log.warn(
+          `the writes to the --snapshot "${overlayOf}" are dropped, since no export has that name and ${source} now`,
+        );
+      return volumes.inheritedLosses.add({ source, identity, lostBytes: state.lostBytes, flushDuty: state.flushDuty });
+    }
     await volume.inherit(record.state);
     const isFixed = this.#catalog.fixed.some(({ plan }) => plan.key === volume.plan.key);
     await volumes.adopt(volume, isFixed);

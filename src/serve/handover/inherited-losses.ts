@@ -1,28 +1,33 @@
+import type { FlushDuty } from '../../../gateway/backends/local/local-device.js';
 import type { OpenVolume } from '../open-volume.js';
 
 /** Answered writes that are gone, and that no flush has reported. */
 export interface Loss {
   source: string;
   lostBytes: number;
+  /** What the next flush of a local volume must check, as long as the source has this `identity`. */
+  flushDuty?: FlushDuty | undefined;
+  identity?: string | undefined;
 }
 
 /** What a predecessor has lost of volumes that it did not pass on. Each fails a flush once its source is written again. */
 export class InheritedLosses {
-  readonly #bytesBySource = new Map<string, number>();
+  readonly #bySource = new Map<string, Loss>();
 
   get all(): Loss[] {
-    return [...this.#bytesBySource].map(([source, lostBytes]) => ({ source, lostBytes }));
+    return [...this.#bySource.values()];
   }
 
-  add({ source, lostBytes }: Loss): void {
-    if (lostBytes > 0) this.#bytesBySource.set(source, lostBytes);
+  add(loss: Loss): void {
+    if (loss.lostBytes > 0 || loss.flushDuty !== undefined) this.#bySource.set(loss.source, loss);
   }
 
   /** For a volume that is open, and has had no request yet. */
-  async passTo({ label, plan, worker, id }: OpenVolume): Promise<void> {
-    const lostBytes = this.#bytesBySource.get(label);
-    if (lostBytes === undefined || plan.readOnly) return;
-    this.#bytesBySource.delete(label);
-    await worker.rpc.call('inheritVolume', id, { lostBytes });
+  async passTo({ label, identity, plan, worker, id }: OpenVolume): Promise<void> {
+    const loss = this.#bySource.get(label);
+    if (loss === undefined || plan.readOnly) return;
+    this.#bySource.delete(label);
+    const flushDuty = loss.identity === identity ? loss.flushDuty : undefined;
+    await worker.rpc.call('inheritVolume', id, { lostBytes: loss.lostBytes, flushDuty });
   }
 }

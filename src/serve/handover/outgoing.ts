@@ -42,7 +42,8 @@ export class OutgoingGateway {
     for (const { label, users, plan } of volumes.displaced) {
       if (users === 0 && !plan.hasOverlay) continue;
       const cause = `${label} was renamed, removed or replaced while in use, so no other process can find it`;
-      throw new BlockgateError(Errno.EBUSY, cause, 'Give it its name back, or wait until its clients have left');
+      const otherwise = plan.hasOverlay ? 'reload without that --snapshot' : 'wait until its clients have left';
+      throw new BlockgateError(Errno.EBUSY, cause, `Give it its name back, or ${otherwise}`);
     }
   }
 

@@ -35,9 +35,10 @@ const volumeFields = {
   claim: optional(record({ fd })),
 };
 
+const flushDuty = optional(record({ errno: count, unflushedEnd: count }));
 const volumeState = record({
   lostBytes: count,
-  flushDuty: optional(record({ errno: count, unflushedEnd: count })),
+  flushDuty,
   overlay: optional(record({ epoch: text, changedRanges: bytes })),
 });
 
@@ -63,7 +64,7 @@ const connection = record({
 
 const gatewayState = record({
   volumes: listOf(record({ ...volumeFields, state: volumeState })),
-  losses: listOf(record({ source: text, lostBytes: count })),
+  losses: listOf(record({ source: text, lostBytes: count, flushDuty, identity: optional(text) })),
   handshakes: listOf(record({ socket, transcript: record({ received: bytes, sent: bytes }) })),
   connections: listOf(connection),
   seats: listOf(record({ source: text, writerName: text })),

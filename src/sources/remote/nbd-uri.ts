@@ -32,6 +32,8 @@ export function parseNbdUri(text: string): NbdTarget {
   const { secure, unix, user = '', host: rawHost, port, name = '', query = '' } = URI.exec(text)?.groups ?? {};
   const parameters = new Map(query.split('&').map((pair) => pair.split(/=(.*)/s, 2).map(decode) as [string, string]));
   const path = parameters.get('socket');
+  if (unix && !path)
+    throw new BlockgateError(Errno.EINVAL, `"${text}" is not an NBD URI: it names no socket`, 'Add ?socket=PATH');
   if (rawHost === undefined || Boolean(unix) !== Boolean(path) || Number(port) > 65535) throw invalid();
   const host = rawHost.replace(/^\[(.*)\]$/, '$1') || 'localhost';
   const tls = {

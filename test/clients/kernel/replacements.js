@@ -13,8 +13,9 @@ export async function rideOutReplacements(t, guest, count) {
   await guest.run(`nbd-client ${address} /dev/nbd5 -N disk -C 2; start_load /dev/nbd5 0.2; await_more_files`);
   const pausesMs = [];
   while (pausesMs.length < count) {
-    gateway = await replace(t, gateway, args);
-    assert.equal(logged(gateway, /^replaced process/)[0].clients, 2);
+    const old = gateway;
+    gateway = await replace(t, old, args);
+    assert.equal(logged(gateway, /^replaced process/)[0].clients, 2, old.log + gateway.log);
     pausesMs.push(gateway.pauseMs);
     await guest.run('sync_filesystem');
   }
