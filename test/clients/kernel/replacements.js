@@ -10,6 +10,9 @@ export async function rideOutReplacements(t, guest, count) {
   const disk = await scratchFile(t, 128 * MIB);
   const args = [`disk=${disk}`, '--listen', `127.0.0.1:${port}`];
   let gateway = await startBlockgate(t, ['serve', ...args]);
+  // On a slow guest, the driver's first device can be left with one thread for both sockets, and never reads the second.
+  // A first use with one socket leaves idle threads behind.
+  await guest.run(`nbd-client ${address} /dev/nbd4 -N disk; nbd-client -d /dev/nbd4`);
   await guest.run(`nbd-client ${address} /dev/nbd5 -N disk -C 2; start_load /dev/nbd5 0.2; await_more_files`);
   const pausesMs = [];
   while (pausesMs.length < count) {
