@@ -52,5 +52,6 @@ files=("$@")
 ((${#files[@]} > 0)) || mapfile -t files < <(find test -name '*.test.js' | sort)
 # Debian keeps tools such as sfdisk, which need no root, out of other users' paths.
 export PATH=$PATH:/usr/sbin:/sbin
-# One file more than there are cores, since many tests wait out a timeout.
-node --test --test-reporter=spec --test-concurrency="${TEST_CONCURRENCY:-$(($(nproc) + 1))}" --test-timeout="${TEST_TIMEOUT_MS:-900000}" "${files[@]}"
+# More files than there are cores, since many tests wait out a timeout. Ceph and the guest leave room for only one.
+concurrency=${TEST_CONCURRENCY:-$(($(nproc) + 1 + 2 * ${BLOCKGATE_TEST_QUICK:-0}))}
+node --test --test-reporter=spec --test-concurrency="$concurrency" --test-timeout="${TEST_TIMEOUT_MS:-900000}" "${files[@]}"

@@ -5,13 +5,13 @@ import { cpSync, existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } 
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { eventually, ROOT, run } from '../../scripts/lib/run.js';
-import { isQuick, needs, needsPrograms } from '../support/needs.js';
+import { needsPrograms, needsTime } from '../support/needs.js';
 import { defer, MIB, scratchFile, scratchFolder, seededBytes } from '../support/scratch.js';
 
 const CHECKED_IN = ['bin', 'cache', 'docs', 'gateway', 'native', 'packaging', 'src', '.gitignore'];
 const MANIFESTS = ['package.json', 'package-lock.json', 'tsconfig.json'];
 const INSTALL = ['install', '--prefer-offline', '--no-audit', '--no-fund'];
-const NEEDS = { ...needs("a minute with npm's registry", !isQuick), ...needsPrograms('git', 'nbdcopy') };
+const NEEDS = { ...needsTime(), ...needsPrograms('git', 'nbdcopy') };
 
 /** Packing rebuilds dist/, which the other tests are running from, so it works on a copy. */
 function copyOfProject(t) {

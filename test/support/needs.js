@@ -24,3 +24,5 @@ export function needsPrograms(...programs) {
 
 export const needsRoot = () => needs('root', isRoot);
 export const needsCeph = () => needs('the Ceph cluster that `npm test` starts', process.env.BLOCKGATE_TEST_CEPH_CONF);
+/** For a suite that would take up most of a quick run by itself. */
+export const needsTime = () => needs('time, in a quick run', !isQuick);

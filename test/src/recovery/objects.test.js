@@ -213,7 +213,9 @@ test('an unreadable object is no hole; salvage maps it and goes on', needsProgra
     damage.map(({ error }) => error).join(),
     /no such file.*holds 9 of the object's 65536 bytes.*erasure-coded/,
   );
-  await assertFails(['vol', 'download', source, '-', '--damage-map=/dev/full'], /i\/o error/);
+  const fullMap = join(scratchFolder(t), 'map');
+  symlinkSync('/dev/full', fullMap);
+  await assertFails(['vol', 'download', source, '-', `--damage-map=${fullMap}`], /i\/o error/);
 });
 
 test('a parent loop or a lost parent is refused, and salvage keeps what the clone has', async (t) => {
