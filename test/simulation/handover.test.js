@@ -1,12 +1,10 @@
 /** The real connection code, paused at every byte of a session, and replaced by a connection that has only its state. */
-
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { ExportStats } from '#dist/gateway/export-stats.js';
 import { Connection } from '#dist/gateway/nbd/connection.js';
 import { BufferDevice } from '../support/buffer-device.js';
 import { Cmd, Flag, requestBytes } from '../support/nbd-wire.js';
-import { isQuick } from '../support/needs.js';
 import { Random } from '../support/random.js';
 import { seededBytes } from '../support/scratch.js';
 import { SimulatedLoop } from './network.js';
@@ -81,7 +79,7 @@ for (const format of ['simple', 'structured', 'extended']) {
 
 test('the simulation replaces connections that have requests half read', async () => {
   let [replacements, halfReadRequests] = [0, 0];
-  for (let seed = 2000; seed < (isQuick ? 2003 : 2009); seed++) {
+  for (let seed = 2000; seed < 2009; seed++) {
     const totals = await simulate(seed, { cacheMode: CACHE_MODES[seed % 3], hasFaults: true, operations: 500 });
     replacements += totals.replacements;
     halfReadRequests += totals.halfReadRequests;

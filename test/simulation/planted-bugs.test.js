@@ -1,11 +1,9 @@
 /** Checks the simulation itself: each of these bugs, planted in a copy of the compiled code, must make it fail. */
-
 import assert from 'node:assert/strict';
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { attempt, ROOT } from '../../scripts/lib/run.js';
-import { needsTime } from '../support/needs.js';
 import { scratchFolder } from '../support/scratch.js';
 
 const STALE_READ = /a read returns the latest answered write/;
@@ -161,7 +159,7 @@ for (const [bugs, script, args, replay] of [
   [REPLAY_BUGS, 'failover/run-episodes.js', [0, 60, 'kills'], /simulateFailover\(\d+, /],
 ]) {
   for (const [name, bug] of Object.entries(bugs)) {
-    test(`the simulation notices if ${name}`, needsTime(), async (t) => {
+    test(`the simulation notices if ${name}`, async (t) => {
       const report = await runPlanted(t, bug, script, args);
       assert.match(report, replay);
       assert.match(report, bug[3]);

@@ -19,7 +19,7 @@ import {
   u64,
 } from '../../support/rbd-encoding.js';
 import { assertDownloads, assertFails, folderWith, objectName } from '../../support/recovery.js';
-import { KIB, MIB, scratchFile, seededBytes } from '../../support/scratch.js';
+import { KIB, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 const PREFIX = 'rbd_data.ab12';
 const OBJECT_BYTES = 64 * KIB;
