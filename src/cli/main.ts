@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { preload } from '../../gateway/preload.js';
 import { printable } from '../../gateway/printable.js';
 import { BlockgateError } from '../../native/errors.js';
 import { flushed, writeStandardError } from '../log/standard-error.js';
@@ -38,7 +39,10 @@ const COMMAND_FILES: Record<string, string[]> = {
 const [, , named = ''] = process.argv;
 for (const [name, files] of Object.entries(COMMAND_FILES)) {
   if (name !== named && Object.hasOwn(COMMAND_FILES, named)) continue;
-  for (const file of files) (await import(`./commands/${file}.js`)).register(program);
+  for (const file of files) {
+    preload(`./commands/${file}.js`, import.meta.url);
+    (await import(`./commands/${file}.js`)).register(program);
+  }
 }
 
 async function run(): Promise<number> {

@@ -1,5 +1,5 @@
+import { createRequire } from 'node:module';
 import { type Logger, pino } from 'pino';
-import { prettyFactory } from 'pino-pretty';
 import { type LogLevel, sendLogsTo } from '../../gateway/log.js';
 import { printable, printableJson } from '../../gateway/printable.js';
 import { queueStandardError, writeStandardError } from './standard-error.js';
@@ -7,6 +7,8 @@ import { queueStandardError, writeStandardError } from './standard-error.js';
 let logger: Logger | undefined;
 
 function terminalLayout(): (json: string) => string {
+  // A service has no terminal, and is spared loading this.
+  const { prettyFactory }: typeof import('pino-pretty') = createRequire(import.meta.url)('pino-pretty');
   const pretty = prettyFactory({ ignore: 'pid,hostname', singleLine: true, translateTime: 'SYS:HH:MM:ss' });
   return (json) => pretty(JSON.parse(json, (_key, value) => (typeof value === 'string' ? printable(value) : value)));
 }

@@ -1,4 +1,5 @@
 import { type Command, Option } from 'commander';
+import { preload } from '../../../gateway/preload.js';
 import type { Invocation } from '../../service/config/service-config.js';
 import { FLAG_GROUPS, kebabCase, type Setting } from '../../service/config/settings.js';
 import { asArgument, repeatable, sourceFormsHelp, withExamples, withSourceOptions } from '../options.js';
@@ -24,6 +25,7 @@ async function checkOnly(invocation: Invocation, file: string | undefined): Prom
 
 async function serve(sources: string[], { config, check, replace, ...flags }: ServeFlags): Promise<void> {
   if (check) return checkOnly({ sources, flags }, config);
+  preload('../../service/service-process.js', import.meta.url);
   const { runService } = await import('../../service/service-process.js');
   await runService({ sources, flags }, config, replace ? 'replace' : 'start');
 }
