@@ -39,6 +39,8 @@ export class Volumes {
   readonly #succession = new Succession();
   /** While it is shut, during a handover, no volume is opened or displaced. */
   readonly #latch = new Latch();
+  /** What these have yet to flush is a successor's to answer for. */
+  #passedOnIds: number[] = [];
   #mayRetry = true;
   #isStopping = false;
 
@@ -227,6 +229,7 @@ export class Volumes {
       if (volume.isLost) return;
       const failure = new BlockgateError(errnoOf(error), `${volume.label} may have lost writes: ${messageOf(error)}`);
       log.error(failure.message);
+      if (this.#passedOnIds.includes(volume.id)) return;
       if (this.#isStopping) this.#closeFailures.push(failure);
       // Whoever opens it next is told, by a flush that fails.
       else if (isCurrent) this.#slotFor(slot.plan).lostBytes = Math.max(1, volume.bytesAtStake);
@@ -295,8 +298,9 @@ export class Volumes {
     this.#latch.open();
   }
 
-  /** In place of `resume`: a successor has the volumes, and nothing is opened any more. */
-  leave(): void {
+  /** In place of `resume`: a successor serves, and has the volumes with these ids. Nothing is opened any more. */
+  leave(takenIds: number[]): void {
+    this.#passedOnIds = takenIds;
     this.#isStopping = true;
     this.#latch.open();
   }

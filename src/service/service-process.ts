@@ -53,9 +53,9 @@ export async function runService(
   log.info('ready');
   await Promise.race([untilAborted(stopping), replaced]);
   await door.close();
-  // What is left to flush is the successor's to answer for.
-  if (isReplaced) return service.stop().catch((error) => log.warn(messageOf(error)));
-  notifyManager('STOPPING', 'draining clients and flushing volumes');
-  log.info('stopping');
+  if (!isReplaced) {
+    notifyManager('STOPPING', 'draining clients and flushing volumes');
+    log.info('stopping');
+  }
   await service.stop();
 }

@@ -19,6 +19,7 @@ export function launchBlockgate(t, args, { env, nodeArgs = [] } = {}) {
   });
   const exited = once(child, 'close').then(([code, signal]) => code ?? signal);
   const isRunning = () => child.exitCode === null && child.signalCode === null;
+  let isEndExpected = false;
   const running = {
     child,
     exited,
@@ -33,6 +34,11 @@ export function launchBlockgate(t, args, { env, nodeArgs = [] } = {}) {
       child.kill(signal);
       return exited;
     },
+    /** Resolves to the exit status of one that is meant to fail. */
+    failure() {
+      isEndExpected = true;
+      return exited;
+    },
     async stop() {
       assert.equal(await running.kill('SIGTERM'), 0, running.log);
     },
@@ -44,7 +50,7 @@ export function launchBlockgate(t, args, { env, nodeArgs = [] } = {}) {
   }
   defer(t, async () => {
     if (!isRunning()) {
-      if (!child.killed && child.signalCode !== 'SIGKILL' && child.exitCode !== 0)
+      if (!isEndExpected && !child.killed && child.signalCode !== 'SIGKILL' && child.exitCode !== 0)
         console.error(`blockgate ended with ${await exited}:\n${running.log}`);
       return;
     }

@@ -121,6 +121,11 @@ export class IncomingGateway implements Inheritance {
     this.#adopted.set(record.id, volume);
   }
 
+  /** The predecessor's numbers of the volumes that this gateway goes on with. */
+  get adoptedIds(): number[] {
+    return [...this.#adopted.keys()];
+  }
+
   /** Whether the predecessor had a volume of that number, and it was not lost. */
   hasVolume(oldId: number): boolean {
     return this.#records.has(oldId);

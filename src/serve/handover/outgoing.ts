@@ -155,13 +155,13 @@ export class OutgoingGateway {
     await this.#end();
   }
 
-  /** The successor serves. `isTaken` tells which clients it has. The gateway must stop next. */
-  async finish(isTaken: (fd: number) => boolean): Promise<void> {
+  /** The successor serves. It has these clients and volumes. The gateway must stop next. */
+  async finish(takenFds: Set<number>, takenVolumeIds: number[]): Promise<void> {
     this.#isOver = true;
     const { sockets, clients, volumes, workers } = this.gateway;
     sockets.leave();
-    volumes.leave();
-    for (const client of clients) client.leave(isTaken(client.socket.fd) ? 'abandon' : 'retire');
+    volumes.leave(takenVolumeIds);
+    for (const client of clients) client.leave(takenFds.has(client.socket.fd) ? 'abandon' : 'retire');
     for (const worker of workers.running) worker.rpc.notify('abandonVolumes');
     await this.#end();
   }

@@ -83,7 +83,7 @@ class Handover {
     });
     await this.#locally('settle', () => this.#outgoing.settle());
     const state = await this.#locally('pause', () => this.#pause());
-    const { clients, hasMount } = await this.#inTime('takeOver', async () => {
+    const { clients, volumes, hasMount } = await this.#inTime('takeOver', async () => {
       this.#hasSentState = true;
       await link.send('state', state);
       const accepted = await link.receive('accepted');
@@ -92,10 +92,10 @@ class Handover {
     });
     log.info(`replaced by process ${link.peer.pid}`, { pauseMs: this.#pauseMs, clients: clients.length });
     const fds = clientDescriptors(state);
-    const takenFds = new Set(clients.map((place) => fds[place]));
+    const takenFds = new Set(clients.flatMap((place) => fds[place] ?? []));
     return async () => {
       service.stopWatching();
-      await Promise.all([this.#outgoing.finish((fd) => takenFds.has(fd)), hasMount && service.mount?.abandon()]);
+      await Promise.all([this.#outgoing.finish(takenFds, volumes), hasMount && service.mount?.abandon()]);
     };
   }
 

@@ -115,8 +115,8 @@ const MESSAGES = {
   offer: record({ listeners: listOf(listener), volumes: listOf(record(volumeFields)), http: optional(listener) }),
   prepared: record({}),
   state: record({ gateway: gatewayState, mount: optional(mount) }),
-  /** `clients` are places in the list of the connections and then the handshakes. */
-  accepted: record({ clients: listOf(count), hasMount: flag }),
+  /** `clients` are places in the list of the connections and then the handshakes. `volumes` are ids. */
+  accepted: record({ clients: listOf(count), volumes: listOf(count), hasMount: flag }),
   commit: record({}),
   replaced: record({ pid: count }),
   /** Either side may send it in place of any other. */

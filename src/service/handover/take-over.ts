@@ -65,7 +65,7 @@ async function succeed({ link, greeting }: Predecessor, { load, inherited, stopp
   const mount: GatewayMount | undefined = mountOptions && (await takeMount(gateway, incoming, mountOptions, state));
   undo.add(() => mount?.abandon());
   const clients = clientDescriptors(state).flatMap((fd, place) => (takenFds.has(fd) ? place : []));
-  await link.send('accepted', { clients, hasMount: mount !== undefined });
+  await link.send('accepted', { clients, volumes: incoming.adoptedIds, hasMount: mount !== undefined });
   stopping.throwIfAborted();
   await link.send('commit', {});
   return { config, incoming, parts: { gateway, http, mount } satisfies ServiceParts, clientCount: clients.length };

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { truncateSync } from 'node:fs';
 import { test } from 'node:test';
-import { serve } from '../../../support/gateway.js';
+import { serve, startBlockgate } from '../../../support/gateway.js';
 import { NbdClient } from '../../../support/nbd-client.js';
 import { Wire } from '../../../support/nbd-wire.js';
 import { replace } from '../../../support/replace.js';
@@ -14,7 +14,10 @@ test('a write that was cut off a file fails a flush after a time as a read-only 
   await (await NbdClient.open(t, first.socket)).write(6 * MIB, Buffer.from('lost'));
   truncateSync(path, 2 * MIB);
   const args = [path, '--socket', first.socket];
-  await replace(t, await replace(t, first, [...args, '--read-only']), args);
+  const reader = await startBlockgate(t, ['serve', '--replace', ...args, '--read-only']);
+  assert.equal(await first.failure(), 1, 'nobody has taken over the volume that it could not flush');
+  assert.match(first.log, /^blockgate: .* may have lost writes/m);
+  await replace(t, reader, args);
   await assert.rejects((await NbdClient.open(t, first.socket)).flush(), { error: Wire.EIO });
 });
 

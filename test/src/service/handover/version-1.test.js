@@ -101,7 +101,7 @@ test('a predecessor of version 1 is replaced', async (t) => {
     seats: [],
   };
   await link.send('state', { gateway });
-  assert.deepEqual(await link.receive('accepted'), { clients: [0, 1], hasMount: false });
+  assert.deepEqual(await link.receive('accepted'), { clients: [0, 1], volumes: [7], hasMount: false });
   await link.receive('commit');
 
   served.socket.write('ves');
