@@ -15,6 +15,12 @@ export function baseOfSpec(spec: DeviceSpec): DeviceSpec {
   return spec.kind === 'layer' && spec.inner !== undefined ? baseOfSpec(spec.inner) : spec;
 }
 
+/** The same stack of layers, over what `change` makes of its bottom. */
+export function withBaseOfSpec(spec: DeviceSpec, change: (base: DeviceSpec) => DeviceSpec): DeviceSpec {
+  if (spec.kind !== 'layer' || spec.inner === undefined) return change(spec);
+  return { ...spec, inner: withBaseOfSpec(spec.inner, change) };
+}
+
 export async function openDevice(spec: DeviceSpec, context: OpenContext = {}): Promise<BlockDevice> {
   switch (spec.kind) {
     case 'local':

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { addTo, CacheCounter } from '../../cache/contracts.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
-import { type DeviceSpec, openDevice } from '../backends/open-device.js';
+import { type DeviceSpec, openDevice, withBaseOfSpec } from '../backends/open-device.js';
 import { RESERVED_MS } from '../backends/rbd/lock-reservation.js';
 import { MarkedDevice } from '../backends/rbd/marked-device.js';
 import type { BlockDevice, Completion } from '../device.js';
@@ -49,8 +49,7 @@ class LossReporter extends DeviceWrapper {
 
 /** A takeover that was asked for once, or a standby's restraint, has no place in taking a volume back. */
 function asOwner(spec: DeviceSpec): DeviceSpec {
-  if (spec.kind === 'layer' && spec.inner !== undefined) return { ...spec, inner: asOwner(spec.inner) };
-  return spec.kind === 'rbd' ? { ...spec, fencing: 'predecessor' } : spec;
+  return withBaseOfSpec(spec, (base) => (base.kind === 'rbd' ? { ...base, fencing: 'predecessor' } : base));
 }
 
 /** `flushing` and `released` lead to `returning` if the handover fails, and from there to `held` or `gone`. */

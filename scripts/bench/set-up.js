@@ -1,17 +1,8 @@
-import { once } from 'node:events';
 import { copyFileSync, mkdirSync, mkdtempSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
+import { freePort } from '../lib/ports.js';
 import { ROOT, run } from '../lib/run.js';
 import { createAuthority } from '../lib/tls.js';
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
 
 /** A 1 GiB file of random bytes, an RBD image of the same in a cluster of its own, and certificates. */
 export async function setUp(parentFolder, cleanup) {

@@ -5,6 +5,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { readFileSync, readlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
+import { bootId } from '../../native/boot-id.js';
 import { Errno, errnoOf } from '../../native/errors.js';
 
 const TEMPORARY_NAME = /(?:^|\/)blockgate-tmp-([0-9a-f]{8})-([0-9a-f]{8})-([1-9]\d{0,6})-[0-9a-f]{8}$/;
@@ -22,9 +23,11 @@ function digestOf(...facts: (() => string)[]): string {
 }
 
 const fileText = (path: string) => () => readFileSync(path, 'utf8');
+/** With its line end, as in the names that are stored. */
+const bootIdLine = () => `${bootId()}\n`;
 /** Stands for all the processes whose ids mean the same as ours. */
 const ownHost = () => digestOf(hostname, fileText('/etc/machine-id'), () => readlinkSync('/proc/self/ns/pid'));
-const ownBoot = () => digestOf(fileText('/proc/sys/kernel/random/boot_id'));
+const ownBoot = () => digestOf(bootIdLine);
 
 /** A name that every backend allows. */
 export function temporaryName(): string {

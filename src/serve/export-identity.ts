@@ -1,16 +1,9 @@
 /** What lets a client that reconnects know whether it may go on. Every release must compute it alike. */
 import { createHash } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { type ExportIdentity, IDENTITY_PART_BYTES } from '../../gateway/nbd/identity-info.js';
+import { bootId } from '../../native/boot-id.js';
 import { poolBehind } from '../sources/source.js';
 import type { OpenVolume } from './open-volume.js';
-
-let bootId: string | undefined;
-
-function thisBoot(): string {
-  bootId ??= readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
-  return bootId;
-}
 
 function digest(...parts: (string | undefined)[]): string {
   return createHash('sha256').update(JSON.stringify(parts)).digest().toString('hex', 0, IDENTITY_PART_BYTES);
@@ -18,7 +11,7 @@ function digest(...parts: (string | undefined)[]): string {
 
 type Described = Pick<OpenVolume, 'identity' | 'label' | 'facts' | 'plan'>;
 
-export function exportIdentity({ identity, label, facts, plan }: Described, boot = thisBoot()): ExportIdentity {
+export function exportIdentity({ identity, label, facts, plan }: Described, boot = bootId()): ExportIdentity {
   const backend = poolBehind(plan.source)?.backend;
   // Ceph, LVM and ZFS give unique ids. A file has the same inode in a snapshot of its filesystem, though.
   // And one volume can be behind several prefixes.

@@ -1,6 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import { CACHE_COUNTER_COUNT, CacheCounter } from '../../cache/contracts.js';
-import { baseOfSpec, type DeviceSpec } from '../../gateway/backends/open-device.js';
+import { baseOfSpec, type DeviceSpec, withBaseOfSpec } from '../../gateway/backends/open-device.js';
 import { type Fencing, lockLeftFree } from '../../gateway/backends/rbd/exclusive-lock.js';
 import { reserveLock } from '../../gateway/backends/rbd/lock-reservation.js';
 import { Cleanup } from '../../gateway/cleanup.js';
@@ -23,8 +23,7 @@ interface VolumeEvents {
 }
 
 function withClaim(spec: DeviceSpec, claimFd: number): DeviceSpec {
-  if (spec.kind === 'layer' && spec.inner !== undefined) return { ...spec, inner: withClaim(spec.inner, claimFd) };
-  return spec.kind === 'local' ? { ...spec, claimFd } : spec;
+  return withBaseOfSpec(spec, (base) => (base.kind === 'local' ? { ...base, claimFd } : base));
 }
 
 let lastVolumeId = 0;

@@ -5,12 +5,13 @@
  * The kernel unlocks it when, and only when, the gateway is gone, whatever its pid or container.
  */
 import { createHash } from 'node:crypto';
-import { close, fsync, open, readFileSync, writeFile } from 'node:fs';
+import { close, fsync, open, writeFile } from 'node:fs';
 import { mkdir, open as openHandle, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { BlockingCalls } from '../../../native/blocking-calls.js';
+import { bootId } from '../../../native/boot-id.js';
 import { isLockedByAnother, tryLockByte } from '../../../native/file-lock.js';
 import { declareResource } from '../../../native/leftovers.js';
 
@@ -21,8 +22,6 @@ export function defaultStateDirectory(): string {
 
 /** The records only save a takeover, so a stalled state folder is not worth a long wait. */
 const PATIENCE_MS = 5000;
-
-const bootId = () => readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
 
 /** A client that was fenced cannot unlock, so its record stays, as that of a dead predecessor. */
 export type DropRecord = (mayStillHoldLock: boolean) => Promise<void>;

@@ -1,8 +1,8 @@
 /** A guest that stays up and runs commands, so that servers and faults can stay on the host, where they are cheap. */
 import { once } from 'node:events';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
+import { freePort, listenOnAnyPort } from '../../../scripts/lib/ports.js';
 import { attempt, ROOT } from '../../../scripts/lib/run.js';
 import { defer } from '../../support/scratch.js';
 
@@ -19,22 +19,9 @@ while IFS= read -r -d '' command <&3; do
   rm /run/reply
 done`;
 
-async function listening() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  return server;
-}
-
-export async function freePort() {
-  const server = await listening();
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
-
 /** Boots a guest. Each of its `doors` is a port on the host's loopback, which it knows as the NBD port of an address. */
 export async function bootGuest(t, doorCount, env = {}) {
-  const server = await listening();
+  const server = await listenOnAnyPort();
   defer(t, () => server.close());
   const doors = [];
   while (doors.length < doorCount) doors.push({ address: `10.0.2.${101 + doors.length}`, port: await freePort() });

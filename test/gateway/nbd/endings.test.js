@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { connect, createServer } from 'node:net';
+import { connect } from 'node:net';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Cleanup } from '#dist/gateway/cleanup.js';
@@ -13,6 +13,7 @@ import { TlsTransport } from '#dist/gateway/io/tls-transport.js';
 import { SocketTransport } from '#dist/gateway/io/transport.js';
 import { lazyLibrary } from '#dist/native/ffi.js';
 import { libc } from '#dist/native/libc.js';
+import { freePort } from '../../../scripts/lib/ports.js';
 import { eventually } from '../../../scripts/lib/run.js';
 import { createKeyFile } from '../../../scripts/lib/tls.js';
 import { serve } from '../../support/gateway.js';
@@ -29,14 +30,6 @@ const updateKey = lazyLibrary('libgnutls.so.30', '', (bind) =>
 const write = (offset, payload) =>
   requestBytes('simple', { command: Cmd.WRITE, offset, length: payload.length, payload });
 const read = (length) => requestBytes('simple', { command: Cmd.READ, length });
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
 
 /** `open` gives a client that reads only when it is told to. */
 async function serveOver(t, kind, path) {
