@@ -14,6 +14,7 @@ import {
   seedOf,
   writeHeader,
 } from './journal-format.js';
+import { NO_SLOT, SlotTable } from './slot-table.js';
 
 /** Room for the most that a volume may have unsaved, and for the largest write on top of that. */
 const MAX_CHUNKS = 640;
@@ -41,7 +42,7 @@ export class Journal {
   limitBytes = Infinity;
   readonly #view: DataView;
   /** By the number of the page in its volume. */
-  readonly #slots = new Map<number, number>();
+  readonly #slots = new SlotTable(MAX_CHUNKS * SLOTS_PER_CHUNK);
   readonly #freeSlots: number[] = [];
   readonly #outdatedSlots: number[] = [];
   #chunkCount = 0;
@@ -96,9 +97,9 @@ export class Journal {
       const slot = free.pop() as number;
       const page = (offset + at) / PAGE_BYTES;
       this.#writeEntry(entryAt(slot), offset + at, address + at);
-      const old = this.#slots.get(page);
-      if (old !== undefined) outdated.push(old);
-      this.#slots.set(page, slot);
+      const old = this.#slots.remove(page);
+      if (old !== NO_SLOT) outdated.push(old);
+      this.#slots.add(page, slot);
     }
     // Backwards, so that they are taken again as neighbours.
     while (outdated.length > 0) this.#free(outdated.pop() as number);
@@ -114,8 +115,9 @@ export class Journal {
 
   /** The backing has the page. Its copy must go now, or a replay would undo a later zeroing. */
   release(offset: number): void {
-    this.#free(this.#slots.get(offset / PAGE_BYTES) as number);
-    this.#slots.delete(offset / PAGE_BYTES);
+    const slot = this.#slots.remove(offset / PAGE_BYTES);
+    if (slot === NO_SLOT) throw new Error('an unsaved page was not in the journal');
+    this.#free(slot);
   }
 
   /** Gives some memory back, if no page is kept. */

@@ -47,14 +47,16 @@ export class WriteRun {
   /** Pages that failed are dirty again. Those that a newer write has replaced are no longer the object's. */
   finish(errno: number, journal?: Journal): void {
     const { object, store } = this;
-    this.#pages.forEach((page, at) => {
+    // Backwards, so that the journal and the pool hand them out again as neighbours, which one call can fill.
+    for (let at = this.#pages.length - 1; at >= 0; at--) {
+      const page = this.#pages[at] as Page;
       const slot = this.firstSlot + at;
       if (object.holds(slot, page) && object.stateAt(slot) === PageState.WRITING) {
         object.setState(slot, errno === 0 ? PageState.CLEAN : PageState.DIRTY);
         if (errno === 0) journal?.release(object.offset + slot * PAGE_BYTES);
       }
       store.pool.drop(page);
-    });
+    }
     if (object.pageCount > 0) store.touch(object);
   }
 }
