@@ -7,9 +7,12 @@ import { join } from 'node:path';
 import { BLOCKGATE, eventually } from '../../scripts/lib/run.js';
 import { defer, scratchFolder } from './scratch.js';
 
-// The gateways of one test file know each other as predecessors, and leave nothing in the home folder.
-process.env.BLOCKGATE_STATE_DIR = mkdtempSync(join(tmpdir(), 'blockgate-state-'));
-process.on('exit', () => rmSync(process.env.BLOCKGATE_STATE_DIR, { recursive: true, force: true }));
+// The gateways of one test file know each other as predecessors, and leave nothing in the home folder or in memory.
+for (const [variable, parent] of Object.entries({ BLOCKGATE_STATE_DIR: tmpdir(), BLOCKGATE_JOURNAL_DIR: '/dev/shm' })) {
+  const folder = mkdtempSync(join(parent, 'blockgate-state-'));
+  process.env[variable] = folder;
+  process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
+}
 
 /** Starts a command that stays in the foreground. It ends with the test. */
 export function launchBlockgate(t, args, { env, nodeArgs = [] } = {}) {
