@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { log } from '../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { Device, type Host } from './device.js';
 import { devicePath } from './kernel.js';
@@ -47,6 +48,8 @@ export async function detach(host: Host, index: number, isForced: boolean): Prom
   }
   host.folder.create();
   await (isForced || device.isDetached ? disconnectByForce : disconnectInOrder)(device);
+  if (await hasEnded(device, KEEPER_NOTICE_MS)) return;
+  log.warn(`waiting for process ${device.record?.pid}, which kept ${device.path}, to end`);
   if (await hasEnded(device, KEEPER_END_MS)) return;
   const cause = `${device.path} is detached, but process ${device.record?.pid} has not ended`;
   throw new BlockgateError(Errno.ETIMEDOUT, cause, 'Its log says what it waits for');

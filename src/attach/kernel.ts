@@ -5,11 +5,13 @@ import { BlockingCalls } from '../../native/blocking-calls.js';
 import { Errno, errnoOf, systemError } from '../../native/errors.js';
 import { NbdDriver } from '../../native/nbd-driver.js';
 import { lastingUsers, localUsers } from '../pools/local-users.js';
+import { Tools } from '../pools/tool.js';
 
 export const devicePath = (index: number) => `/dev/nbd${index}`;
 
-const callsOn = (index: number) =>
-  BlockingCalls.of(`the server of ${devicePath(index)}`, { remedy: 'See `blockgate status`' });
+const serverOf = (index: number) => `the server of ${devicePath(index)}`;
+const STALL_ADVICE = { remedy: 'See `blockgate status`' };
+const callsOn = (index: number) => BlockingCalls.of(serverOf(index), STALL_ADVICE);
 
 export class Kernel {
   #driver: Promise<NbdDriver> | undefined;
@@ -54,14 +56,19 @@ export class Kernel {
   }
 
   /** Flushes the device, and keeps it from being mounted until the result is called. Rejects if it is mounted. */
-  seize(index: number): Promise<() => Promise<void>> {
-    const action = `flush ${devicePath(index)}`;
-    const seize = async () => {
-      const file = await open(devicePath(index), constants.O_RDONLY | constants.O_EXCL);
-      await file.sync().catch((error) => file.close().then(() => Promise.reject(error)));
-      return () => callsOn(index).promptly(`close ${devicePath(index)}`, () => file.close());
-    };
-    const explain = (error: unknown) => Promise.reject(systemError(errnoOf(error), action));
-    return callsOn(index).promptly(action, () => seize().catch(explain), { discard: (release) => release() });
+  async seize(index: number): Promise<() => Promise<void>> {
+    const path = devicePath(index);
+    const explain = (error: unknown) => Promise.reject(systemError(errnoOf(error), `open ${path}`));
+    const claim = () => open(path, constants.O_RDONLY | constants.O_EXCL).catch(explain);
+    const file = await callsOn(index).promptly(`open ${path}`, claim, { discard: (late) => late.close() });
+    const release = () => callsOn(index).promptly(`close ${path}`, () => file.close());
+    try {
+      // In a process of its own, since one that waits for a flush can neither exit nor be killed.
+      await new Tools(serverOf(index), STALL_ADVICE).run('sync', path);
+    } catch (error) {
+      await release().catch(() => {});
+      throw error;
+    }
+    return release;
   }
 }

@@ -75,9 +75,10 @@ export class LinkWatch {
       this.#lastAnswer = 'sound';
     } catch (error) {
       // The connection may still work, so nothing else would tell that the device cannot resume on this server.
-      const isNews = offer !== undefined && this.#lastAnswer !== 'disowned';
+      const answer = offer !== undefined || error instanceof ServerRefusal ? 'disowned' : 'silent';
+      const isNews = answer === 'disowned' && this.#lastAnswer !== answer;
       log[isNews ? 'error' : 'debug'](`${this.link.route.label}: ${messageOf(error)}`);
-      this.#lastAnswer = offer !== undefined || error instanceof ServerRefusal ? 'disowned' : 'silent';
+      this.#lastAnswer = answer;
     } finally {
       this.#isAsking = false;
     }

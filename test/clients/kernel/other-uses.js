@@ -34,7 +34,10 @@ async function withOtherServer(program, t, guest) {
   start();
   await guest.run(`await_more_files; eventually has_logged 'has grown to 192 MiB'; resize2fs ${device}`);
   await checkFilesystem(t, guest, async () => {
-    assert.equal(await guest.run(`blockgate detach ${device}; attach_status`), `Detached ${device}\n0`);
+    assert.equal(
+      await guest.run(`blockgate detach ${device} 2>/run/detach.log; attach_status`),
+      `Detached ${device}\n0`,
+    );
     return disk;
   });
 }
@@ -87,6 +90,10 @@ async function withMistakes(t, guest) {
     /^.*in use by another program\. Choose.*$/,
   );
   await guest.run(`nbd-client -d /dev/nbd7; start_attach ${uri} --device /dev/nbd20 --block-size 4096`);
+  await guest.run('udevadm settle');
+  gateway.child.kill('SIGSTOP');
+  assert.match(await refusal(guest, 'blockgate detach /dev/nbd20'), /the server of \/dev\/nbd20 .*or add --force/);
+  gateway.child.kill('SIGCONT');
   await guest.run('mkfs.ext4 -q /dev/nbd20; mount /dev/nbd20 /mnt');
   const table = await guest.run('blockgate status');
   t.diagnostic(table);
@@ -97,7 +104,7 @@ async function withMistakes(t, guest) {
   await guest.run(
     '(set +e; dd if=/dev/zero of=/mnt/lost bs=1M count=30 conv=fsync; echo $? >/run/dd) >/dev/null 2>&1 &',
   );
-  assert.equal(await guest.run('blockgate detach --force /dev/nbd20 >/dev/null; attach_status'), '0');
+  assert.equal(await guest.run('blockgate detach --force /dev/nbd20 &>/run/detach.log; attach_status'), '0');
   assert.equal(await guest.run('eventually test -s /run/dd; cat /run/dd; umount /mnt'), '1');
   gateway.child.kill('SIGCONT');
 
