@@ -28,6 +28,8 @@ export interface JournalMemory {
   readonly id: string;
   /** The first page can be used from the start. */
   readonly address: Address;
+  /** Whether somebody has removed it, so that no later process would find it. */
+  readonly isRemoved: boolean;
   /** False if the host has no room. It never waits. */
   grow(sizeBytes: number): boolean;
   shrink(sizeBytes: number): void;
@@ -63,6 +65,7 @@ export class Journal {
 
   /** Whether `keep` may now be given that many pages. */
   makeRoom(pageCount: number): boolean {
+    if (this.memory.isRemoved) return false;
     while (this.#freeSlots.length < pageCount) if (!this.#addChunk()) return false;
     return true;
   }

@@ -1,10 +1,10 @@
 /** No flush succeeds over a lost write. The simulation tries far more orders of events; here the parts are real. */
 import assert from 'node:assert/strict';
-import { mkdirSync, readdirSync, readFileSync, statfsSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { openRbd } from '#dist/gateway/backends/rbd/open-rbd.js';
-import { attempt, attemptBlockgate, eventually, ROOT, run } from '../../scripts/lib/run.js';
+import { attempt, attemptBlockgate, blockgate, eventually, ROOT, run } from '../../scripts/lib/run.js';
 import { ceph, cloneImage, createImage, exportImage, rbd } from '../support/ceph.js';
 import { serve } from '../support/gateway.js';
 import { NbdClient } from '../support/nbd-client.js';
@@ -130,6 +130,26 @@ describe('write-back', { ...needsCeph(), ...needsRoot(), concurrency: 3 }, () =>
       await assertReportsLoss(heir, /another client may have held the image since/);
     });
   }
+
+  test('a snapshot that is taken after a kill has the answered writes, and so has the image', async (t) => {
+    const site = await Site.make(t);
+    await site.killWithUnsavedWrite();
+    await blockgate(['snap', 'create', `rbd:${site.image}@after`], { env: site.env });
+    assert.equal(textOf(await exportImage(`${site.image}@after`)), 'new');
+    const { client } = await site.serve();
+    assert.equal(await textAt(client), 'new');
+    await client.flush();
+  });
+
+  test('once its journal is removed, a gateway says so and answers only what Ceph has', async (t) => {
+    const site = await Site.make(t);
+    const gateway = await site.serve([], { nodeArgs: preload('hold-write-back.js') });
+    rmSync(site.folder, { recursive: true });
+    await gateway.waitForLog(/the journal of .* was removed/);
+    await gateway.client.write(0, page('saved'));
+    await gateway.kill('SIGKILL');
+    assert.equal(textOf(await exportImage(site.image)), 'saved');
+  });
 
   test('a damaged journal is not replayed', async (t) => {
     const site = await Site.make(t);

@@ -116,6 +116,12 @@ export class HeaderMarks implements HeirAccess {
     return { end };
   }
 
+  /** Whether a gateway of this host has ended with answered writes that the image may lack. */
+  async hasJournalLeftHere(): Promise<boolean> {
+    const { unsaved } = await this.readMark();
+    return unsaved !== undefined && this.journals.isLeft(unsaved.journal);
+  }
+
   claimJournal(id: string): Promise<LeftJournal> {
     return this.journals.claim(id);
   }

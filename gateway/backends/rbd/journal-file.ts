@@ -30,6 +30,7 @@ const KEEP_MS = 7 * 24 * HOUR_MS;
 /** A dying process may hold its journal for a moment longer, and so may a rival heir that is about to have the lock. */
 const CLAIM_PATIENCE_MS = 1000;
 const CLAIM_POLL_MS = 50;
+const LOOK_AFTER_MS = 1000;
 export const JOURNAL_REMEDY = 'Point BLOCKGATE_JOURNAL_DIR at a writable tmpfs with room';
 
 export const journalRoot = () => resolve(process.env.BLOCKGATE_JOURNAL_DIR || '/dev/shm');
@@ -69,8 +70,10 @@ function mapFile(file: HeldFile, length: number, protection: number, cleanup: Cl
 /** The journal that this thread writes. */
 export class JournalFile implements JournalMemory {
   readonly address: Address;
+  isRemoved = false;
   #sizeBytes = 0;
   #hasWarned = false;
+  readonly #timer: NodeJS.Timeout;
 
   constructor(
     readonly id: string,
@@ -82,9 +85,16 @@ export class JournalFile implements JournalMemory {
     this.address = mapFile(file, MAX_JOURNAL_BYTES, Protection.READ_WRITE, cleanup);
     const errno = this.#allocate(PAGE_BYTES);
     if (errno !== 0) throw systemError(errno, `write to ${journalFolder()}`);
+    this.#timer = setInterval(() => this.#lookAfter(), LOOK_AFTER_MS).unref();
+  }
+
+  #lookAfter(): void {
+    const { fd, name } = this.file;
     // Stores through a mapping leave the file's time alone, and its age must count from its owner's end.
-    const timer = setInterval(() => futimesSync(file.fd, new Date(), new Date()), HOUR_MS).unref();
-    cleanup.add(() => clearInterval(timer));
+    futimesSync(fd, new Date(), new Date());
+    if (this.isRemoved || fstatSync(fd).nlink > 0) return;
+    this.isRemoved = true;
+    log.warn(`the journal of ${this.label}, ${name}, was removed. Writes wait for Ceph until the gateway is replaced`);
   }
 
   /** A store to a page that the tmpfs has no room for would be a SIGBUS, so pages are had before they are used. */
@@ -113,6 +123,7 @@ export class JournalFile implements JournalMemory {
   }
 
   async close(mayBeNeeded: boolean): Promise<void> {
+    clearInterval(this.#timer);
     if (!mayBeNeeded) await remove(this.file.name);
     await this.cleanup.run();
   }
@@ -168,6 +179,21 @@ export class JournalFiles {
       await cleanup.run();
       throw error;
     }
+  }
+
+  /** Whether the journal is on this host, and its gateway is gone. */
+  isLeft(id: string): Promise<boolean> {
+    const path = this.#pathOf(id);
+    return inFolder(`examine ${path}`, async () => {
+      const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK).catch((error) =>
+        errnoOf(error) === Errno.ENOENT ? undefined : Promise.reject(error),
+      );
+      try {
+        return file !== undefined && !isLockedByAnother(file.fd);
+      } finally {
+        await file?.close();
+      }
+    });
   }
 
   claim(id: string): Promise<LeftJournal> {

@@ -6,6 +6,7 @@ import {
   type CephPool,
   cephResult,
 } from '../../../../gateway/backends/rbd/ceph-client.js';
+import { HeaderMarks } from '../../../../gateway/backends/rbd/header-marks.js';
 import { callsAbout, openImage, resolveIds, withImage } from '../../../../gateway/backends/rbd/open-image.js';
 import { allocatedBytes, changedRanges } from '../../../../gateway/backends/rbd/rbd-diff.js';
 import { formatRbdName, type RbdIds, type RbdImage, type RbdName } from '../../../../gateway/backends/rbd/rbd-image.js';
@@ -343,6 +344,15 @@ export class RbdPool implements Pool {
     cephResult(result, action);
   }
 
+  /** librbd would break a dead gateway's lock, and with that forfeit its journal. Opening for writing replays it. */
+  async #replayLeftWrites(volume: string): Promise<void> {
+    if (!(await this.#withImage({ volume }, 'read', (image) => new HeaderMarks(image).hasJournalLeftHere()))) return;
+    await usePrepared(await this.prepare({ volume }, { readOnly: false }), async () => {}).catch((error) => {
+      // Whoever has the image now has replayed the journal, or forfeited it.
+      if (errnoOf(error) !== Errno.EBUSY) throw error;
+    });
+  }
+
   /** Changes an image, or has whoever holds its lock do so. `verb` completes "cannot ... SOURCE". */
   async #change(
     member: Member,
@@ -352,6 +362,7 @@ export class RbdPool implements Pool {
   ): Promise<void> {
     this.checkNames(member);
     const action = `${verb} ${memberLabel(this.ref, member)}`;
+    await this.#replayLeftWrites(member.volume);
     const result = await this.#withImage({ volume: member.volume }, 'change', async (image) => {
       await refuseNonPrimary(image);
       const progress = { work, sizeBytes: await image.sizeBytes() };
