@@ -95,7 +95,7 @@ class Handover {
     const takenFds = new Set(clients.flatMap((place) => fds[place] ?? []));
     return async () => {
       service.stopWatching();
-      await Promise.all([this.#outgoing.finish(takenFds, volumes), hasMount && service.mount?.abandon()]);
+      await Promise.all([this.#outgoing.finish(takenFds, volumes ?? []), hasMount && service.mount?.abandon()]);
     };
   }
 

@@ -116,7 +116,7 @@ const MESSAGES = {
   prepared: record({}),
   state: record({ gateway: gatewayState, mount: optional(mount) }),
   /** `clients` are places in the list of the connections and then the handshakes. `volumes` are ids. */
-  accepted: record({ clients: listOf(count), volumes: listOf(count), hasMount: flag }),
+  accepted: record({ clients: listOf(count), volumes: optional(listOf(count)), hasMount: flag }),
   commit: record({}),
   replaced: record({ pid: count }),
   /** Either side may send it in place of any other. */
