@@ -65,6 +65,8 @@ export const librbdAdmin = lazyLibrary('librbd.so.1', CEPH_LIBRARY_REMEDY, (bind
     'int rbd_snap_get_group_namespace(uintptr_t, uint64_t, void *, size_t)',
   ),
   freeGroupSnapshot: bind<[Buffer, number]>('int rbd_snap_group_namespace_cleanup(void *, size_t)'),
+  createTime: bind<[Image, Buffer]>('int rbd_get_create_timestamp(uintptr_t, void *)'),
+  modifyTime: bind<[Image, Buffer]>('int rbd_get_modify_timestamp(uintptr_t, void *)'),
   snapshotTime: bind<[Image, number, Buffer]>('int rbd_snap_get_timestamp(uintptr_t, uint64_t, void *)'),
   isProtected: bind<[Image, string, Out<number>]>('int rbd_snap_is_protected(uintptr_t, str, _Out_ int *)'),
   createSnapshot: bind<[Image, string]>('int rbd_snap_create(uintptr_t, str)'),

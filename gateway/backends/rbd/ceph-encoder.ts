@@ -6,12 +6,14 @@ export function encodeText(text: string): Buffer {
   return bytes;
 }
 
-/** Undefined means the head. */
-export function encodeSnapshotId(id: number | undefined): Buffer {
+export function encodeUint64(value: number): Buffer {
   const bytes = Buffer.alloc(8);
-  bytes.writeBigInt64LE(BigInt(id ?? -2));
+  bytes.writeBigInt64LE(BigInt(value));
   return bytes;
 }
+
+/** Undefined means the head. */
+export const encodeSnapshotId = (id: number | undefined) => encodeUint64(id ?? -2);
 
 /** A structure of version 1. */
 export function encodeStruct(...fields: Buffer[]): Buffer {

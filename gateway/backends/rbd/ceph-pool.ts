@@ -18,6 +18,7 @@ export interface ClassCall {
   /** CLASS.METHOD */
   method: string;
   input?: Buffer | undefined;
+  maxOutputBytes?: number;
 }
 
 /** An I/O context: one namespace of one pool. */
@@ -59,9 +60,9 @@ export class CephPool {
   }
 
   /** Has the OSD run a method of an object class. `result` is a negative errno if it failed. */
-  async callClass(caller: Caller, { object, method, input = Buffer.alloc(0) }: ClassCall) {
+  async callClass(caller: Caller, { object, method, input = Buffer.alloc(0), maxOutputBytes }: ClassCall) {
     const [className = '', name = ''] = method.split('.');
-    const output = Buffer.alloc(CLASS_OUTPUT_BYTES);
+    const output = Buffer.alloc(maxOutputBytes ?? CLASS_OUTPUT_BYTES);
     const args = [object, className, name, input, input.length, output, output.length] as const;
     const result = await caller(librados().callClass, this.handle, ...args);
     return { result, output: output.subarray(0, Math.max(result, 0)) };

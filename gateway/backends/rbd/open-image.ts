@@ -86,10 +86,17 @@ export async function withImage<Result>(
   return use(image).finally(() => image.close());
 }
 
-/** What the name means now. */
-export function resolveIds(client: CephClient, name: RbdName): Promise<RbdIds> {
-  return withImage(openImage(client, { ...name, snapshot: undefined }, 'unwatched'), async (head) => ({
-    ...head.ids,
-    snapshotId: name.snapshot === undefined ? undefined : await snapshotIdOf(head, name.snapshot),
-  }));
+/** What the name means now. `check` may refuse the image. */
+export function resolveIds(
+  client: CephClient,
+  name: RbdName,
+  check?: (head: RbdImage) => Promise<void>,
+): Promise<RbdIds> {
+  return withImage(openImage(client, { ...name, snapshot: undefined }, 'unwatched'), async (head) => {
+    await check?.(head);
+    return {
+      ...head.ids,
+      snapshotId: name.snapshot === undefined ? undefined : await snapshotIdOf(head, name.snapshot),
+    };
+  });
 }

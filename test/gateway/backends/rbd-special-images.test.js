@@ -3,7 +3,8 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { parseCephJson } from '#dist/gateway/backends/rbd/ceph-client.js';
+import { CephClient, parseCephJson } from '#dist/gateway/backends/rbd/ceph-client.js';
+import { encodeStruct, encodeText } from '#dist/gateway/backends/rbd/ceph-encoder.js';
 import { habitsOf, refuseWriteLog } from '#dist/gateway/backends/rbd/librbd-caches.js';
 import { attempt, attemptBlockgate, blockgate, run } from '../../../scripts/lib/run.js';
 import { ceph, cloneImage, createImage, exportImage, rbd, uniqueName } from '../../support/ceph.js';
@@ -83,6 +84,53 @@ describe('special RBD images', { ...needsCeph(), concurrency: 2 }, () => {
     assert.equal(expected[9 * MIB], 4);
     assert.ok(readFileSync(copy).equals(expected));
     assert.ok((await download(`rbd:${clone}`)).equals(expected));
+  });
+
+  test('the target of a migration is refused until it is linked to its source, however full the trash is', async (t) => {
+    // A namespace has a trash of its own.
+    const namespace = uniqueName('space');
+    await rbd(['namespace', 'create', `rbd/${namespace}`]);
+    defer(t, () => attempt('rbd', ['namespace', 'remove', `rbd/${namespace}`]));
+    const image = await imageSaying(t, 'old', { image: `rbd/${namespace}/moving` });
+    const bystander = await imageSaying(t, 'bystander', { image: `rbd/${namespace}/other` });
+    await rbd(['snap', 'create', `${image}@a`]);
+    await fill(image, 4, '0');
+    await rbd(['snap', 'create', `${image}@b`]);
+    await rbd(['migration', 'prepare', image, image]);
+    const client = await CephClient.share({});
+    const pool = await client.openPool('rbd', namespace);
+    defer(t, () => pool.close().then(() => client.close()));
+    const call = async (object, method, input) => {
+      const { result, output } = await pool.callClass(pool.charge, { object, method: `rbd.${method}`, input });
+      assert.ok(result >= 0, `${method}: ${result}`);
+      return output;
+    };
+    // As it is for a moment during `rbd migration prepare`.
+    const header = `rbd_header.${JSON.parse(await rbd(['info', '--format=json', image])).id}`;
+    const link = await call(header, 'migration_get');
+    await call(header, 'migration_remove');
+    assert.equal((await exportImage(image))[0], 0, 'librbd reads zeroes');
+    // These sort ahead of every real id, and fill more than a page of the listing.
+    const litter = Array.from({ length: 300 }, (_, number) => encodeText(`0${number}`));
+    const entry = encodeStruct(Buffer.of(0), encodeText('litter'), Buffer.alloc(16));
+    for (const id of litter) await call('rbd_trash', 'trash_add', Buffer.concat([id, entry]));
+    try {
+      for (const args of [
+        ['vol', 'download', `rbd:${image}`, '-'],
+        ['vol', 'map', `rbd:${image}@b`],
+        ['snap', 'diff', `rbd:${image}@b`, '--from', 'a'],
+        ['serve', `rbd:${image}`, '--socket', join(scratchFolder(t), 'socket')],
+      ]) {
+        assert.match(await refusal(args), /has not yet linked it to its data/);
+      }
+      assert.equal(textOf(await download(`rbd:${bystander}`)), 'bystander');
+    } finally {
+      for (const id of litter) await call('rbd_trash', 'trash_remove', id);
+      await call(header, 'migration_set', link);
+    }
+    await rbd(['migration', 'execute', image]);
+    await rbd(['migration', 'commit', image]);
+    assert.equal((await download(`rbd:${image}`))[0], 4);
   });
 
   test('an image that is being imported is mapped as data, and kills nothing', async (t) => {

@@ -7,6 +7,7 @@ import {
   cephResult,
 } from '../../../../gateway/backends/rbd/ceph-client.js';
 import { HeaderMarks } from '../../../../gateway/backends/rbd/header-marks.js';
+import { refuseUnlinkedTarget } from '../../../../gateway/backends/rbd/migration-target.js';
 import { callsAbout, openImage, resolveIds, withImage } from '../../../../gateway/backends/rbd/open-image.js';
 import { allocatedBytes, changedRanges } from '../../../../gateway/backends/rbd/rbd-diff.js';
 import { formatRbdName, type RbdIds, type RbdImage, type RbdName } from '../../../../gateway/backends/rbd/rbd-image.js';
@@ -251,11 +252,15 @@ export class RbdPool implements Pool {
   }
 
   changedRanges(newer: Snapshot, older: string, work: Work = {}): Promise<Range[]> {
-    return this.#withImage(newer, 'read', async (image) => {
-      const ids = { ...image.ids, snapshotId: await snapshotIdOf(image, older) };
-      return withImage(
-        openImage(image.pool.client, { ...image.name, snapshot: older, ids }, 'unwatched'),
-        async (olderImage) => changedRanges(olderImage, image, stepReporter(work, await image.sizeBytes())),
+    return this.#withImage(newer, 'read', async (named) => {
+      await refuseUnlinkedTarget(named);
+      const open = (snapshot: string, snapshotId: number | undefined) =>
+        openImage(named.pool.client, { ...named.name, snapshot, ids: { ...named.ids, snapshotId } }, 'unwatched');
+      const olderId = await snapshotIdOf(named, older);
+      return withImage(open(newer.snapshot, named.ids.snapshotId), (image) =>
+        withImage(open(older, olderId), async (olderImage) =>
+          changedRanges(olderImage, image, stepReporter(work, await image.sizeBytes())),
+        ),
       );
     });
   }
@@ -267,7 +272,7 @@ export class RbdPool implements Pool {
       // Kept, since whoever holds a prepared disk goes on asking what the name means.
       const client = await CephClient.share(ceph);
       cleanup.add(() => client.close());
-      const ids = await resolveIds(client, name).catch(this.#explainAbsence);
+      const ids = await resolveIds(client, name, refuseUnlinkedTarget).catch(this.#explainAbsence);
       const identity = identityOf(client, ids);
       if (name.snapshot !== undefined) cleanup.add(await markSnapshotInUse(identity));
       return {
