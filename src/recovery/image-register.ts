@@ -1,5 +1,5 @@
 import { CephDecoder } from '../../gateway/backends/rbd/ceph-decoder.js';
-import { DIRECTORY_OBJECT, TRASH_OBJECT } from '../../gateway/backends/rebuilt/stores/object-names.js';
+import { DIRECTORY_OBJECT, TRASH_OBJECT } from '../../gateway/backends/rbd/object-names.js';
 import { type ObjectStore, unlessTimedOut } from '../../gateway/backends/rebuilt/stores/object-store.js';
 import { log } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';

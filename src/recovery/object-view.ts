@@ -1,9 +1,9 @@
 /** The RADOS objects of one image or snapshot, each as a small read-only device. A parent's are not among them. */
 
 import type { DeviceSpec } from '../../gateway/backends/open-device.js';
+import { parseDataObjectName } from '../../gateway/backends/rbd/object-names.js';
 import { type ImageLayer, objectCountOf, openLayer } from '../../gateway/backends/rebuilt/image-layer.js';
 import type { RebuiltSpec } from '../../gateway/backends/rebuilt/open-rebuilt.js';
-import { parseDataObjectName } from '../../gateway/backends/rebuilt/stores/object-names.js';
 import type { ObjectFacts } from '../../gateway/backends/rebuilt/stores/object-store.js';
 import { Stores } from '../../gateway/backends/rebuilt/stores/stores.js';
 import { Cleanup } from '../../gateway/cleanup.js';

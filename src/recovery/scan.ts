@@ -1,5 +1,14 @@
 /** Every image that a pool or folder holds traces of. */
 
+import {
+  FORMAT_1_HEADER_SUFFIX,
+  HEADER_PREFIX,
+  ID_PREFIX,
+  isPrefix,
+  NAMESPACES_OBJECT,
+  parseDataObjectName,
+  parseFormat2Prefix,
+} from '../../gateway/backends/rbd/object-names.js';
 import { DataObjects } from '../../gateway/backends/rebuilt/data-objects.js';
 import {
   type FoundHeader,
@@ -10,15 +19,6 @@ import {
 import { guessObjectBytes, guessSizeBytes } from '../../gateway/backends/rebuilt/guess-geometry.js';
 import { unstriped } from '../../gateway/backends/rebuilt/rbd-header.js';
 import { formatAddress, formatPlace, type Place } from '../../gateway/backends/rebuilt/stores/address.js';
-import {
-  FORMAT_1_HEADER_SUFFIX,
-  HEADER_PREFIX,
-  ID_PREFIX,
-  isPrefix,
-  NAMESPACES_OBJECT,
-  parseDataObjectName,
-  parseFormat2Prefix,
-} from '../../gateway/backends/rebuilt/stores/object-names.js';
 import { type ObjectStore, unlessTimedOut } from '../../gateway/backends/rebuilt/stores/object-store.js';
 import { Stores } from '../../gateway/backends/rebuilt/stores/stores.js';
 import { visitAll } from '../../gateway/backends/rebuilt/stores/visit-all.js';

@@ -141,6 +141,20 @@ describe('write-back', { ...needsCeph(), ...needsRoot(), concurrency: 3 }, () =>
     await client.flush();
   });
 
+  test('a resize after a kill replays first; on another host it cannot, and says so', async (t) => {
+    const site = await Site.make(t);
+    const resize = (size, env) => attemptBlockgate(['vol', 'resize', `rbd:${site.image}`, size], { env });
+    await site.killWithUnsavedWrite();
+    assert.doesNotMatch((await resize('12M', site.env)).stderr, /may lack/);
+    assert.equal(textOf(await exportImage(site.image)), 'new');
+    await site.killWithUnsavedWrite();
+    // Ceph would keep the dead gateway's watch, and with it its lock, for 30 s.
+    await ceph(['osd', 'blocklist', 'add', (await lockOwner(site.image)).address]);
+    const { status, stderr } = await resize('16M', anotherHost(t).env);
+    assert.equal(status, 0, stderr);
+    assert.match(stderr, /may lack writes .* can no longer be replayed/);
+  });
+
   test('once its journal is removed, a gateway says so and answers only what Ceph has', async (t) => {
     const site = await Site.make(t);
     const gateway = await site.serve([], { nodeArgs: preload('hold-write-back.js') });

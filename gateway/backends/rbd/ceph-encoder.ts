@@ -6,14 +6,14 @@ export function encodeText(text: string): Buffer {
   return bytes;
 }
 
-export function encodeUint64(value: number): Buffer {
+export function encodeInt64(value: number): Buffer {
   const bytes = Buffer.alloc(8);
   bytes.writeBigInt64LE(BigInt(value));
   return bytes;
 }
 
 /** Undefined means the head. */
-export const encodeSnapshotId = (id: number | undefined) => encodeUint64(id ?? -2);
+export const encodeSnapshotId = (id: number | undefined) => encodeInt64(id ?? -2);
 
 /** A structure of version 1. */
 export function encodeStruct(...fields: Buffer[]): Buffer {

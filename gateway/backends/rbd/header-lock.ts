@@ -1,4 +1,5 @@
 /** An image's exclusive lock as Ceph keeps it: a lock of the class `lock` on the header. */
+
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
@@ -11,6 +12,7 @@ import { cephResult } from './ceph-context.js';
 import { encodeStruct, encodeText } from './ceph-encoder.js';
 import type { LockAccess, LockOwner } from './exclusive-lock.js';
 import { isLockReserved } from './lock-reservation.js';
+import { headerName } from './object-names.js';
 import { type OwnerFate, OwnerRecord } from './owner-record.js';
 import type { RbdImage } from './rbd-image.js';
 
@@ -36,7 +38,7 @@ export class HeaderLock implements LockAccess {
 
   constructor(private readonly image: RbdImage) {
     this.label = image.label;
-    this.#header = `rbd_header.${image.ids.imageId}`;
+    this.#header = headerName(image.ids.imageId);
   }
 
   get nowMs(): number {

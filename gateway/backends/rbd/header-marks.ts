@@ -1,4 +1,5 @@
 /** An image's write mark as Ceph keeps it, and what its header tells of who has held the lock. */
+
 import { Errno } from '../../../native/errors.js';
 import type { Out } from '../../../native/ffi.js';
 import { declareResource } from '../../../native/leftovers.js';
@@ -10,6 +11,7 @@ import { encodeStruct, encodeText } from './ceph-encoder.js';
 import type { HeirAccess, LeftJournal, LockWatch } from './heir.js';
 import { JournalFiles } from './journal-file.js';
 import { LOCK_NAME } from './leave-lock.js';
+import { headerName } from './object-names.js';
 import { isFormat1, type RbdImage } from './rbd-image.js';
 import { countersAt, takeCounters } from './watches.js';
 import { decodeMark, encodeMark, MARK_KEY, NO_MARK, type WriteMark } from './write-mark.js';
@@ -28,7 +30,7 @@ export class HeaderMarks implements HeirAccess {
 
   constructor(private readonly image: RbdImage) {
     this.label = image.label;
-    this.#header = `rbd_header.${image.ids.imageId}`;
+    this.#header = headerName(image.ids.imageId);
     this.#ids = `${image.pool.client.clusterId}/${image.ids.poolId}/${image.ids.imageId}`;
     this.journals = new JournalFiles(this.#ids, image.label);
   }
@@ -120,6 +122,12 @@ export class HeaderMarks implements HeirAccess {
   async hasJournalLeftHere(): Promise<boolean> {
     const { unsaved } = await this.readMark();
     return unsaved !== undefined && this.journals.isLeft(unsaved.journal);
+  }
+
+  /** Whether the image may lack answered writes, and the lock under which they could be replayed is gone. */
+  async hasForfeitedJournal(): Promise<boolean> {
+    const { unsaved } = await this.readMark();
+    return unsaved !== undefined && unsaved.tenure !== ((await this.readTenure()) ?? '');
   }
 
   claimJournal(id: string): Promise<LeftJournal> {

@@ -132,14 +132,22 @@ export class JournalFile implements JournalMemory {
 /** One that stays is swept up later. */
 const remove = (path: string) => inFolder(`remove ${path}`, () => rm(path, { force: true })).catch(() => {});
 
-async function removeIfLeft(path: string, minAgeMs: number): Promise<void> {
-  const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
+/** Whether the journal exists, and has been without a user for that long. */
+async function isLeft(path: string, minAgeMs = 0): Promise<boolean> {
+  const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK).catch((error) =>
+    errnoOf(error) === Errno.ENOENT ? undefined : Promise.reject(error),
+  );
+  if (file === undefined) return false;
   try {
     const isOld = minAgeMs === 0 || Date.now() - (await file.stat()).mtimeMs > minAgeMs;
-    if (isOld && !isLockedByAnother(file.fd)) await rm(path);
+    return isOld && !isLockedByAnother(file.fd);
   } finally {
     await file.close();
   }
+}
+
+async function removeIfLeft(path: string, minAgeMs: number): Promise<void> {
+  if (await isLeft(path, minAgeMs)) await rm(path);
 }
 
 let sweptAllAtMs = -Infinity;
@@ -184,16 +192,7 @@ export class JournalFiles {
   /** Whether the journal is on this host, and its gateway is gone. */
   isLeft(id: string): Promise<boolean> {
     const path = this.#pathOf(id);
-    return inFolder(`examine ${path}`, async () => {
-      const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK).catch((error) =>
-        errnoOf(error) === Errno.ENOENT ? undefined : Promise.reject(error),
-      );
-      try {
-        return file !== undefined && !isLockedByAnother(file.fd);
-      } finally {
-        await file?.close();
-      }
-    });
+    return inFolder(`examine ${path}`, () => isLeft(path));
   }
 
   claim(id: string): Promise<LeftJournal> {

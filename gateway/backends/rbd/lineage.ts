@@ -2,11 +2,13 @@
  * librbd opens a clone's ancestors once, and never hears of them again. When one is flattened or migrated, it goes on
  * reading from where the data used to be: zeroes, once that is removed, and a write then copies those into the clone.
  */
+
 import { Errno, errnoOf } from '../../../native/errors.js';
 import { cephResult } from './ceph-context.js';
 import { CephDecoder } from './ceph-decoder.js';
 import { encodeSnapshotId } from './ceph-encoder.js';
 import type { CephPool } from './ceph-pool.js';
+import { headerName } from './object-names.js';
 import { openImage, withImage } from './open-image.js';
 import { formatRbdName, type RbdIds, type RbdImage } from './rbd-image.js';
 import { parentOf } from './rbd-kin.js';
@@ -50,7 +52,7 @@ export class Lineage {
   }
 
   async #readLink({ label, pool, ids }: Omit<Generation, 'link'>, mayHaveParent: boolean): Promise<Link> {
-    const [object, action] = [`rbd_header.${ids.imageId}`, `find the parent of ${label}`];
+    const [object, action] = [headerName(ids.imageId), `find the parent of ${label}`];
     const ask = async (method: string, input?: Buffer) => {
       const { result, output } = await pool.callClass(this.image.caller(action), { object, method, input });
       cephResult(result, action);

@@ -2,10 +2,12 @@
  * While an image passes from a gateway to its successor, its lock is free for a moment. A second lock on the header,
  * which expires by itself, tells standbys to leave it alone.
  */
+
 import { randomUUID } from 'node:crypto';
 import { Cleanup } from '../../cleanup.js';
 import { CephClient, type CephOptions, cephResult } from './ceph-client.js';
 import { encodeStruct, encodeText } from './ceph-encoder.js';
+import { headerName } from './object-names.js';
 import type { RbdTarget } from './open-image.js';
 import { formatRbdName, isFormat1, type RbdImage } from './rbd-image.js';
 
@@ -30,7 +32,7 @@ export function reserveLock(target: RbdTarget & { ceph: CephOptions }): Promise<
     cleanup.add(() => pool.close());
     pool.tryWhenFull();
     const call = async (method: string, ...fields: Buffer[]) => {
-      const request = { object: `rbd_header.${ids.imageId}`, method, input: encodeStruct(LOCK_NAME, ...fields) };
+      const request = { object: headerName(ids.imageId), method, input: encodeStruct(LOCK_NAME, ...fields) };
       cephResult((await pool.promptly(action, () => pool.callClass(pool.charge, request))).result, action);
     };
     const [cookie, noText, duration] = [encodeText(randomUUID()), encodeText(''), Buffer.alloc(8)];
@@ -44,7 +46,7 @@ export function reserveLock(target: RbdTarget & { ceph: CephOptions }): Promise<
 export async function isLockReserved(image: RbdImage): Promise<boolean> {
   const action = `read the lock of ${image.label}`;
   const request = {
-    object: `rbd_header.${image.ids.imageId}`,
+    object: headerName(image.ids.imageId),
     method: 'lock.get_info',
     input: encodeStruct(LOCK_NAME),
   };

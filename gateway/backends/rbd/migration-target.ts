@@ -2,13 +2,15 @@
  * `rbd migration prepare` makes its target as an ordinary image, gives it the snapshots, and only then links it to the
  * source. Until that moment it reads as zeroes, and for good if the command is killed. Only the source knows better.
  */
+
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import { librbdAdmin } from '../../../native/librbd-admin.js';
 import { MIB } from '../../../native/memory.js';
 import { cephResult } from './ceph-context.js';
 import { CephDecoder } from './ceph-decoder.js';
-import { encodeText, encodeUint64 } from './ceph-encoder.js';
+import { encodeInt64, encodeText } from './ceph-encoder.js';
 import type { ClassCall } from './ceph-pool.js';
+import { headerName, TRASH_OBJECT } from './object-names.js';
 import { isFormat1, type RbdImage } from './rbd-image.js';
 import { isMigrating } from './rbd-migration.js';
 
@@ -36,24 +38,26 @@ async function ask(image: RbdImage, call: ClassCall, harmless = NOTHING_TO_SEE):
 
 /** The ids of the images that are being migrated out of the image's pool and namespace. */
 async function* sourcesBeside(image: RbdImage): AsyncGenerator<string> {
-  const object = 'rbd_trash';
   for (let lastId: string | undefined = ''; lastId !== undefined; ) {
-    const input = Buffer.concat([encodeText(lastId), encodeUint64(ENTRIES_PER_PAGE)]);
-    const page = await ask(image, { object, method: 'rbd.trash_list', input, maxOutputBytes: MIB });
+    const input = Buffer.concat([encodeText(lastId), encodeInt64(ENTRIES_PER_PAGE)]);
+    const page = await ask(image, { object: TRASH_OBJECT, method: 'rbd.trash_list', input, maxOutputBytes: MIB });
     if (page === undefined) return;
-    const decoder = new CephDecoder(page, object);
+    const decoder = new CephDecoder(page, TRASH_OBJECT);
     const entries = decoder.list(() => ({ id: decoder.text(), trashedBy: decoder.struct().body.u8() }));
     for (const { id, trashedBy } of entries) if (trashedBy === TRASHED_BY_MIGRATION) yield id;
     lastId = entries[ENTRIES_PER_PAGE - 1]?.id;
   }
 }
 
-/** If it resolves, the image can be trusted through any handle that is opened afterwards. This one may be out of date. */
+/**
+ * The link may be made during the check, so only a handle that is opened afterwards is sure to have it. A source goes
+ * unseen if it is in another pool or namespace, or has format 1, or if the key may not read the trash.
+ */
 export async function refuseUnlinkedTarget(image: RbdImage): Promise<void> {
   if (isFormat1(image.ids) || (await isMigrating(image)) || (await wasEverModified(image))) return;
   for await (const id of sourcesBeside(image)) {
     // EINVAL says that the source has no record of a migration yet, or none any more.
-    const call = { object: `rbd_header.${id}`, method: 'rbd.migration_get' };
+    const call = { object: headerName(id), method: 'rbd.migration_get' };
     const record = await ask(image, call, [...NOTHING_TO_SEE, Errno.EINVAL]);
     if (!record?.includes(encodeText(image.ids.imageId))) continue;
     throw new BlockgateError(

@@ -2,6 +2,7 @@
  * Evidence that an image or snapshot without a pinned lock is still what its handle takes it for. Ceph answers for the
  * objects of one that was removed as it does for holes, and librbd turns that into zeroes.
  */
+
 import { Errno, errnoOf } from '../../../native/errors.js';
 import { librados } from '../../../native/librados.js';
 import { librbd, RbdFeature } from '../../../native/librbd.js';
@@ -9,6 +10,7 @@ import { SnapshotType } from '../../../native/librbd-admin.js';
 import { cephResult } from './ceph-context.js';
 import { CephDecoder } from './ceph-decoder.js';
 import { encodeSnapshotId, encodeText } from './ceph-encoder.js';
+import { DIRECTORY_OBJECT, headerName } from './object-names.js';
 import { resolveIds } from './open-image.js';
 import { isFormat1, type RbdImage } from './rbd-image.js';
 import { decodeSnapshotRecord } from './snapshot-record.js';
@@ -91,8 +93,7 @@ export class Presence {
   /** Asks only for what can have changed, since a snapshot's reads wait for this. */
   async #readShape(): Promise<Shape> {
     const { imageId, snapshotId } = this.image.ids;
-    const ask = (method: string, input = encodeSnapshotId(snapshotId)) =>
-      this.#ask(`rbd_header.${imageId}`, method, input);
+    const ask = (method: string, input = encodeSnapshotId(snapshotId)) => this.#ask(headerName(imageId), method, input);
     const [size, overlap, features] = await Promise.all([
       ask('get_size'),
       this.shape.overlapBytes > 0 ? ask('parent_overlap_get') : undefined,
@@ -116,13 +117,13 @@ export class Presence {
       errnoOf(error) === Errno.ENOENT ? undefined : Promise.reject(error),
     );
     if (named?.text() === imageId) return;
-    this.#imageName = (await this.#ask('rbd_directory', 'dir_get_name', encodeText(imageId))).text();
+    this.#imageName = (await this.#ask(DIRECTORY_OBJECT, 'dir_get_name', encodeText(imageId))).text();
   }
 
   /** `rbd snap rm` moves a snapshot to the trash, lets the OSDs drop its data, and only then takes it out of the header. */
   async #isSnapshotInTrash(): Promise<boolean> {
     const { imageId, snapshotId } = this.image.ids;
-    const record = await this.#ask(`rbd_header.${imageId}`, 'snapshot_get', encodeSnapshotId(snapshotId));
+    const record = await this.#ask(headerName(imageId), 'snapshot_get', encodeSnapshotId(snapshotId));
     return decodeSnapshotRecord(record).type === SnapshotType.TRASH;
   }
 

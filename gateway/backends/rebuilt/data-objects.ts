@@ -1,4 +1,4 @@
-import { dataObjectName, parseDataObjectName } from './stores/object-names.js';
+import { dataObjectName, parseDataObjectName } from '../rbd/object-names.js';
 import { type ObjectFacts, type ObjectStore, unlessTimedOut } from './stores/object-store.js';
 import { visitAll } from './stores/visit-all.js';
 

@@ -2,15 +2,15 @@
 import { Errno, errnoOf } from '../../../native/errors.js';
 import { KIB } from '../../../native/memory.js';
 import { CephDecoder } from '../rbd/ceph-decoder.js';
-import { decodeFormat1Header, decodeFormat2Header, format1PrefixIn, type RbdHeader } from './rbd-header.js';
-import { type Place, placeOfPool } from './stores/address.js';
 import {
   FORMAT_1_HEADER_SUFFIX,
   HEADER_PREFIX,
   ID_PREFIX,
   isFormat1Prefix,
   parseFormat2Prefix,
-} from './stores/object-names.js';
+} from '../rbd/object-names.js';
+import { decodeFormat1Header, decodeFormat2Header, format1PrefixIn, type RbdHeader } from './rbd-header.js';
+import { type Place, placeOfPool } from './stores/address.js';
 import { type ObjectStore, readStart } from './stores/object-store.js';
 import type { Stores } from './stores/stores.js';
 

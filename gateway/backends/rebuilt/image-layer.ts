@@ -4,12 +4,12 @@ import { MAX_DEVICE_BYTES } from '../../device.js';
 import { CorruptionError } from '../../layout/on-disk.js';
 import type { Striping } from '../../layout/striping.js';
 import { log } from '../../log.js';
+import { FORMAT_1_HEADER_SUFFIX, isPrefix } from '../rbd/object-names.js';
 import { type Census, DataObjects } from './data-objects.js';
 import { type FoundHeader, findHeaderByPrefix, readFormat1Header, readImageId } from './find-header.js';
 import { guessObjectBytes, guessSizeBytes } from './guess-geometry.js';
 import { type RbdHeader, type RbdSnapshot, stripingFlaw } from './rbd-header.js';
 import { formatAddress, formatPlace, type ImageAddress, placeOfPool } from './stores/address.js';
-import { FORMAT_1_HEADER_SUFFIX, isPrefix } from './stores/object-names.js';
 import type { Stores } from './stores/stores.js';
 
 /** Each of these overrides the header. */

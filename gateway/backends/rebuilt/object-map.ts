@@ -1,6 +1,6 @@
 /** RBD's object maps. They may be stale, so they serve as hints and never decide what a byte is. */
 import { CephDecoder } from '../rbd/ceph-decoder.js';
-import { objectMapName, parseFormat2Prefix } from './stores/object-names.js';
+import { objectMapName, parseFormat2Prefix } from '../rbd/object-names.js';
 import { type ObjectStore, readStart } from './stores/object-store.js';
 
 const HEADER_BYTES = 18;

@@ -6,7 +6,7 @@ import { MAX_DEVICE_BYTES } from '../../device.js';
 import { CorruptionError, hasTextAt } from '../../layout/on-disk.js';
 import type { Striping } from '../../layout/striping.js';
 import { CephDecoder } from '../rbd/ceph-decoder.js';
-import { isFormat1Prefix, parseFormat2Prefix } from './stores/object-names.js';
+import { isFormat1Prefix, parseFormat2Prefix } from '../rbd/object-names.js';
 import { MAX_OBJECT_BYTES } from './stores/object-store.js';
 
 export const MIN_OBJECT_BYTES = 2 ** 12;

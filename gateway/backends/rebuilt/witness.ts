@@ -7,11 +7,11 @@ import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/error
 import type { OpenContext } from '../../devices/open-context.js';
 import { log } from '../../log.js';
 import { CephDecoder } from '../rbd/ceph-decoder.js';
+import { parseFormat2Prefix, TRASH_OBJECT } from '../rbd/object-names.js';
 import type { Census } from './data-objects.js';
 import type { FoundHeader } from './find-header.js';
 import type { ImageLayer } from './image-layer.js';
 import type { RbdSnapshot } from './rbd-header.js';
-import { parseFormat2Prefix, TRASH_OBJECT } from './stores/object-names.js';
 import type { ObjectStore } from './stores/object-store.js';
 import type { Stores } from './stores/stores.js';
 import { visitAll } from './stores/visit-all.js';

@@ -119,6 +119,8 @@ describe('special RBD images', { ...needsCeph(), concurrency: 2 }, () => {
         ['vol', 'download', `rbd:${image}`, '-'],
         ['vol', 'map', `rbd:${image}@b`],
         ['snap', 'diff', `rbd:${image}@b`, '--from', 'a'],
+        ['snap', 'create', `rbd:${image}@c`],
+        ['vol', 'clone', `rbd:${image}@b`, `rbd:${image}-clone`],
         ['serve', `rbd:${image}`, '--socket', join(scratchFolder(t), 'socket')],
       ]) {
         assert.match(await refusal(args), /has not yet linked it to its data/);

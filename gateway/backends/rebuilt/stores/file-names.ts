@@ -1,5 +1,5 @@
 /** The names under which tools leave RADOS objects in a folder. */
-import { DIRECTORY_OBJECT, FORMAT_1_HEADER_SUFFIX, parseDataObjectName, TRASH_OBJECT } from './object-names.js';
+import { DIRECTORY_OBJECT, FORMAT_1_HEADER_SUFFIX, parseDataObjectName, TRASH_OBJECT } from '../../rbd/object-names.js';
 
 /** A clone is named after the newest snapshot that it serves. A snapdir stands in for a deleted head. */
 export type CopyKind = 'head' | 'snapdir' | number;

@@ -3,10 +3,10 @@ import { opendir, realpath, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type BlockgateError, errnoOf, systemError } from '../../../../native/errors.js';
 import { log } from '../../../log.js';
+import { FORMAT_1_HEADER_SUFFIX } from '../../rbd/object-names.js';
 import { type CopyKind, parseObjectFileName, resemblesData } from './file-names.js';
 import { FolderCalls } from './folder-calls.js';
 import { ObjectFile } from './object-file.js';
-import { FORMAT_1_HEADER_SUFFIX } from './object-names.js';
 import { unlessTimedOut } from './object-store.js';
 import { type Choice, chooseReplica } from './replicas.js';
 

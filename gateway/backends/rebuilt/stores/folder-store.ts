@@ -1,10 +1,10 @@
 import { BlockgateError, Errno } from '../../../../native/errors.js';
 import type { Address } from '../../../../native/ffi.js';
 import { log } from '../../../log.js';
+import { parseDataObjectName } from '../../rbd/object-names.js';
 import type { FolderPlace } from './address.js';
 import type { FolderIndex } from './folder-index.js';
 import { decodeSnapSet, SNAP_SET_ATTRIBUTE, type SnapSet } from './object-attributes.js';
-import { parseDataObjectName } from './object-names.js';
 import { type ObjectFacts, type ObjectStore, OmapBuilder } from './object-store.js';
 import type { Choice } from './replicas.js';
 

@@ -53,6 +53,18 @@ function identityOf(client: CephClient, { poolId, imageId, snapshotId }: RbdIds)
   return `${client.clusterId}/${poolId}/${imageId}@${snapshotId ?? 'head'}`;
 }
 
+/** The change is made by now, so a failure to look must not fail it. */
+async function warnOfForfeit(image: RbdImage): Promise<void> {
+  try {
+    if (!(await new HeaderMarks(image).hasForfeitedJournal())) return;
+    log.warn(
+      `${image.label} may lack writes that a dead gateway answered in writeback, and they can no longer be replayed`,
+    );
+  } catch (error) {
+    log.warn(messageOf(error));
+  }
+}
+
 export function findRbdPools(ceph: CephOptions): Promise<PoolRef[]> {
   return withClient(ceph, async (client) => {
     const refsOf = async (pool: string) => {
@@ -254,6 +266,7 @@ export class RbdPool implements Pool {
   changedRanges(newer: Snapshot, older: string, work: Work = {}): Promise<Range[]> {
     return this.#withImage(newer, 'read', async (named) => {
       await refuseUnlinkedTarget(named);
+      // `named` may be older than that check, so it serves for neither snapshot.
       const open = (snapshot: string, snapshotId: number | undefined) =>
         openImage(named.pool.client, { ...named.name, snapshot, ids: { ...named.ids, snapshotId } }, 'unwatched');
       const olderId = await snapshotIdOf(named, older);
@@ -304,7 +317,8 @@ export class RbdPool implements Pool {
     if (!isDeepStrictEqual(origin.pool, this.ref)) return false;
     this.checkNames({ volume });
     return Cleanup.always(async (cleanup) => {
-      if (!((await this.#withImage(origin, 'read', (image) => image.features())) & RBD_LAYERING)) return false;
+      const features = (image: RbdImage) => refuseUnlinkedTarget(image).then(() => image.features());
+      if (!((await this.#withImage(origin, 'read', features)) & RBD_LAYERING)) return false;
       const base = { volume: origin.volume, snapshot: origin.snapshot ?? temporaryName() };
       if (origin.snapshot === undefined) {
         await this.createSnapshot(base);
@@ -349,9 +363,14 @@ export class RbdPool implements Pool {
     cephResult(result, action);
   }
 
-  /** librbd would break a dead gateway's lock, and with that forfeit its journal. Opening for writing replays it. */
-  async #replayLeftWrites(volume: string): Promise<void> {
-    if (!(await this.#withImage({ volume }, 'read', (image) => new HeaderMarks(image).hasJournalLeftHere()))) return;
+  /** Makes sure that the image has its data. This comes before it is opened for the change, or that handle might not. */
+  async #settleForChange(volume: string): Promise<void> {
+    const hasJournalLeft = await this.#withImage({ volume }, 'read', async (image) => {
+      await refuseUnlinkedTarget(image);
+      return new HeaderMarks(image).hasJournalLeftHere();
+    });
+    if (!hasJournalLeft) return;
+    // librbd would break a dead gateway's lock, and with that forfeit its journal. Opening for writing replays it.
     await usePrepared(await this.prepare({ volume }, { readOnly: false }), async () => {}).catch((error) => {
       // Whoever has the image now has replayed the journal, or forfeited it.
       if (errnoOf(error) !== Errno.EBUSY) throw error;
@@ -367,11 +386,13 @@ export class RbdPool implements Pool {
   ): Promise<void> {
     this.checkNames(member);
     const action = `${verb} ${memberLabel(this.ref, member)}`;
-    await this.#replayLeftWrites(member.volume);
+    await this.#settleForChange(member.volume);
     const result = await this.#withImage({ volume: member.volume }, 'change', async (image) => {
       await refuseNonPrimary(image);
       const progress = { work, sizeBytes: await image.sizeBytes() };
-      return runChange(image.calls, action, (onProgress) => change(image.handle, onProgress), progress);
+      const result = await runChange(image.calls, action, (onProgress) => change(image.handle, onProgress), progress);
+      if (result >= 0) await warnOfForfeit(image);
+      return result;
     });
     cephResult(result, action, { ...HELD_ELSEWHERE, ...remedies });
   }

@@ -1,7 +1,9 @@
 /** What librbd knows of a pool's images and their snapshots. */
+
 import { cephResult } from '../../../../gateway/backends/rbd/ceph-context.js';
 import { CephDecoder } from '../../../../gateway/backends/rbd/ceph-decoder.js';
 import type { CephPool } from '../../../../gateway/backends/rbd/ceph-pool.js';
+import { headerName } from '../../../../gateway/backends/rbd/object-names.js';
 import type { RbdImage } from '../../../../gateway/backends/rbd/rbd-image.js';
 import { allSnapshots, listStructs, snapshotType } from '../../../../gateway/backends/rbd/rbd-snapshots.js';
 import { decodeSnapshotRecord } from '../../../../gateway/backends/rbd/snapshot-record.js';
@@ -54,7 +56,7 @@ export async function snapshotNamesInHeader(
   noteProgress: () => void,
 ): Promise<string[]> {
   const ask = async (method: string, input: Buffer) => {
-    const { result, output } = await pool.callClass(pool.charge, { object: `rbd_header.${imageId}`, method, input });
+    const { result, output } = await pool.callClass(pool.charge, { object: headerName(imageId), method, input });
     cephResult(result, 'read a header');
     noteProgress();
     return output;
@@ -64,7 +66,7 @@ export async function snapshotNamesInHeader(
   const names: string[] = [];
   for (let at = 12; at < context.length; at += 8) {
     const record = await ask('rbd.snapshot_get', context.subarray(at, at + 8));
-    const { type, name } = decodeSnapshotRecord(new CephDecoder(record, `rbd_header.${imageId}`));
+    const { type, name } = decodeSnapshotRecord(new CephDecoder(record, headerName(imageId)));
     if (type === SnapshotType.USER) names.unshift(name);
   }
   return names;

@@ -13,6 +13,7 @@ export const DIRECTORY_OBJECT = 'rbd_directory';
 export const NAMESPACES_OBJECT = 'rbd_namespace';
 export const TRASH_OBJECT = 'rbd_trash';
 
+export const headerName = (imageId: string) => HEADER_PREFIX + imageId;
 export const isFormat1Prefix = (text: string) => FORMAT_1.test(text);
 export const isPrefix = (text: string) => FORMAT_1.test(text) || FORMAT_2.test(text);
 
