@@ -1,7 +1,7 @@
 import { KIB, PAGE_BYTES } from '../native/memory.js';
 
-/** What each page costs beyond its data: a reference count, a state and a place in a free list. */
-const BOOKKEEPING_BYTES_PER_PAGE = 16;
+/** What each page costs beyond its data: a reference count, a state, its known bytes and a place in a free list. */
+const BOOKKEEPING_BYTES_PER_PAGE = 20;
 
 const Field = { HELD_KIB: 0, DIRTY_KIB: 1, WANTED_KIB: 2, VICTIM_AGE_MS: 3, VICTIM_WAS_REUSED: 4 } as const;
 /** One cache line per row, so that threads do not slow each other down. Row 0 holds the totals. */

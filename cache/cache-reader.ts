@@ -1,36 +1,17 @@
+import type { Address } from '../native/ffi.js';
+import { IoVector } from '../native/io-vector.js';
 import { KIB, PAGE_BYTES } from '../native/memory.js';
+import type { Admission } from './admission.js';
+import { CopyingBorrower, LentBlock, PendingRead } from './borrowers.js';
 import type { CachedObject } from './cached-object.js';
 import { addTo, CacheCounter, type Completion, Countdown, type MemoryBorrower } from './contracts.js';
-import type { Loader } from './fill.js';
+import type { Loader } from './loader.js';
 import type { ObjectIndex } from './object-index.js';
-import { type Page, type PagePool, PageState } from './page-pool.js';
+import type { Page, PagePool } from './page-pool.js';
 import { ReadAhead } from './read-ahead.js';
 
 /** Scanners that read out of order still use large requests. */
 const MAX_RANDOM_READ_BYTES = 64 * KIB;
-
-/** Keeps the pieces of a read pinned until the pages that were missing have arrived. */
-class PendingRead implements MemoryBorrower {
-  readonly #addressesAndLengths: number[] = [];
-
-  constructor(
-    private readonly pool: PagePool,
-    private readonly borrower: MemoryBorrower,
-  ) {}
-
-  takeMemory(address: number, length: number): void {
-    this.#addressesAndLengths.push(address, length);
-  }
-
-  complete(errno: number): void {
-    const pieces = this.#addressesAndLengths;
-    for (let at = 0; at < pieces.length; at += 2) {
-      if (errno === 0) this.borrower.takeMemory(pieces[at] as number, pieces[at + 1] as number, this.pool);
-      else this.pool.release(pieces[at] as number, pieces[at + 1] as number);
-    }
-    this.borrower.complete(errno);
-  }
-}
 
 /** Answers reads by lending the cache's pages. A hit completes at once and allocates nothing. */
 export class CacheReader {
@@ -39,7 +20,12 @@ export class CacheReader {
   readonly #pool: PagePool;
   readonly #readAhead: ReadAhead;
 
-  constructor(loader: Loader) {
+  /** `counters` are indexed by `CacheCounter`. Without `admission`, all that is read is kept. */
+  constructor(
+    loader: Loader,
+    private readonly counters: Float64Array,
+    private readonly admission: Admission | undefined,
+  ) {
     this.#loader = loader;
     this.#index = loader.index;
     this.#pool = loader.index.store.pool;
@@ -47,14 +33,28 @@ export class CacheReader {
   }
 
   lend(offset: number, length: number, borrower: MemoryBorrower): void {
+    if (this.#lendPages(offset, length, borrower)) return;
+    const lent = new LentBlock(length, borrower);
+    this.#readPast(offset, length, lent.address, lent);
+  }
+
+  read(offset: number, length: number, address: Address, done: Completion): void {
+    if (!this.#lendPages(offset, length, new CopyingBorrower(address, done)))
+      this.#readPast(offset, length, address, done);
+  }
+
+  /** False, with nothing begun, for a miss that is not worth keeping. */
+  #lendPages(offset: number, length: number, borrower: MemoryBorrower): boolean {
     const stream = this.#readAhead.follow(offset, length);
     const isRandom = stream === undefined && length <= MAX_RANDOM_READ_BYTES;
+    const isWorthKeeping = this.admission?.noteRead(offset, length) !== false || stream !== undefined;
     if (this.#isReadable(offset, offset + length)) {
-      addTo(this.#index.counters, CacheCounter.HITS, 1);
+      addTo(this.counters, CacheCounter.HITS, 1);
       this.#pin(offset, offset + length, isRandom, borrower);
       borrower.complete(0);
     } else {
-      addTo(this.#index.counters, CacheCounter.MISSES, 1);
+      addTo(this.counters, CacheCounter.MISSES, 1);
+      if (!isWorthKeeping && this.#mayPass(offset, length)) return false;
       const pending = new PendingRead(this.#pool, borrower);
       const countdown = new Countdown(pending);
       const fills = this.#loader.plan(offset, length, countdown);
@@ -63,6 +63,26 @@ export class CacheReader {
       countdown.complete(0);
     }
     if (stream !== undefined) this.#readAhead.advance(stream);
+    return true;
+  }
+
+  /** Whether the backing has all of the range, and the cache little. */
+  #mayPass(offset: number, length: number): boolean {
+    if (this.#index.overlapping(offset, length).some((object) => object.unsavedCount > 0)) return false;
+    return this.#loader.missingBytes(offset, offset + length) > length / 2;
+  }
+
+  #readPast(offset: number, length: number, address: Address, done: Completion): void {
+    const loader = this.#loader;
+    const vector = IoVector.take().push(address, length);
+    loader.loadingBytes += length;
+    loader.backing.readVector(offset, vector, {
+      complete(errno) {
+        loader.loadingBytes -= length;
+        vector.release();
+        done.complete(errno);
+      },
+    });
   }
 
   /** Loads the start of the range, as much as cannot push out the working set. */
@@ -78,7 +98,7 @@ export class CacheReader {
       const object = index.find(at);
       if (object === undefined) return false;
       for (let slot = index.firstSlot(object, at), endSlot = index.endSlot(object, end); slot < endSlot; slot++) {
-        if (object.stateAt(slot) < PageState.CLEAN) return false;
+        if (!object.has(slot, offset, end)) return false;
       }
       at = object.offset + index.objectBytes;
     }

@@ -65,6 +65,24 @@ export class CachedObject {
     return this.#pool.states[this.#table[slot] as Page] as number;
   }
 
+  isPartial(slot: number): boolean {
+    return !this.#pool.known.isWhole(this.pageAt(slot));
+  }
+
+  /** Whether what the slot has of a range of the volume can be read now. */
+  has(slot: number, offset: number, end: number): boolean {
+    if (this.stateAt(slot) < PageState.CLEAN) return false;
+    const slotOffset = this.offset + slot * PAGE_BYTES;
+    return !this.isPartial(slot) || this.#pool.known.covers(this.pageAt(slot), offset - slotOffset, end - slotOffset);
+  }
+
+  /** Whether it cannot be read, and is not on its way either. */
+  needsFetch(slot: number, offset: number, end: number): boolean {
+    const page = this.pageAt(slot);
+    if (page === NO_PAGE) return true;
+    return this.isPartial(slot) && !this.#pool.known.isBeingCompleted(page) && !this.has(slot, offset, end);
+  }
+
   /** Takes over the caller's reference to `page`, in place of what the slot held. Follow with `settle`. */
   put(slot: number, page: Page): void {
     const old = this.pageAt(slot);

@@ -85,8 +85,8 @@ export class Journal {
     this.#freeSlots.push(slot);
   }
 
-  /** Copies whole pages from `address`, which are the volume's from `offset` on. */
-  keep(offset: number, pageCount: number, address: Address): void {
+  /** Copies whole pages from `address`, which are the volume's from `offset` on. Of a single one, only a part may count. */
+  keep(offset: number, pageCount: number, address: Address, knownStart = 0, knownEnd = PAGE_BYTES): void {
     const free = this.#freeSlots;
     const first = free.length - 1;
     // Neighbouring slots are filled by one copy, since each costs a call into C.
@@ -99,7 +99,7 @@ export class Journal {
     for (let at = 0; at < pageCount * PAGE_BYTES; at += PAGE_BYTES) {
       const slot = free.pop() as number;
       const page = (offset + at) / PAGE_BYTES;
-      this.#writeEntry(entryAt(slot), offset + at, address + at);
+      this.#writeEntry(entryAt(slot), offset + at, address + at, knownStart, knownEnd);
       const old = this.#slots.remove(page);
       if (old !== NO_SLOT) outdated.push(old);
       this.#slots.add(page, slot);
@@ -108,10 +108,12 @@ export class Journal {
     while (outdated.length > 0) this.#free(outdated.pop() as number);
   }
 
-  #writeEntry(entry: number, offset: number, address: Address): void {
+  #writeEntry(entry: number, offset: number, address: Address, knownStart: number, knownEnd: number): void {
     const view = this.#view;
     setUint64LE(view, entry + Entry.OFFSET, offset);
     setUint64LE(view, entry + Entry.SEQUENCE, ++this.#sequence);
+    view.setUint16(entry + Entry.HEAD_GAP, knownStart, true);
+    view.setUint16(entry + Entry.TAIL_GAP, PAGE_BYTES - knownEnd, true);
     view.setUint32(entry + Entry.CHECKSUM, this.crc32c(seedOf(view, entry), address, PAGE_BYTES), true);
     this.#commit(entry + Entry.STATE, SlotState.KEPT);
   }

@@ -10,6 +10,7 @@ import {
 } from '../native/memory.js';
 import type { Budget } from './budget.js';
 import type { Lender } from './contracts.js';
+import { KnownBytes } from './known-bytes.js';
 
 /** A page's number in its pool. */
 export type Page = number;
@@ -28,11 +29,12 @@ const HEADROOM_BYTES = 2 * (SYSTEM_PAGE_BYTES - PAGE_BYTES);
 
 /**
  * One thread's cache memory, as reference-counted 4 KiB pages. A page with more than one reference is
- * on loan or in flight, and must not change. Freed pages stay resident for reuse until `shrink`.
+ * on loan or in flight, and its known bytes must not change. Freed pages stay resident for reuse until `shrink`.
  */
 export class PagePool implements Lender {
   /** Indexed by page. NO_PAGE is always ABSENT. */
   readonly states: Uint8Array;
+  readonly known: KnownBytes;
   readonly #budget: Budget;
   readonly #base: Address;
   readonly #references: Uint32Array;
@@ -54,7 +56,9 @@ export class PagePool implements Lender {
     this.#base = reserve(PAGE_BYTES);
     allowHugePages(this.#base, budget.limitBytes, true);
     this.states = viewOf(reserve(1, SYSTEM_PAGE_BYTES), pageCount);
-    this.#references = new Uint32Array(viewOf(reserve(4, SYSTEM_PAGE_BYTES), pageCount * 4).buffer);
+    const reserveWords = () => new Uint32Array(viewOf(reserve(4, SYSTEM_PAGE_BYTES), pageCount * 4).buffer);
+    this.#references = reserveWords();
+    this.known = new KnownBytes(reserveWords());
     this.#commit(this.#neverUsed);
   }
 
@@ -81,11 +85,12 @@ export class PagePool implements Lender {
     return this.#base + page * PAGE_BYTES;
   }
 
-  /** A page with one reference. It never waits: without room it overdraws the budget. */
+  /** A whole page with one reference. It never waits: without room it overdraws the budget. */
   allocate(state: number): Page {
     const page = this.#residentFree.pop() ?? this.#takeFrame();
     this.#references[page] = 1;
     this.states[page] = state;
+    this.known.set(page, 0, PAGE_BYTES);
     return page;
   }
 

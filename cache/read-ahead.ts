@@ -1,5 +1,5 @@
 import { alignDown, KIB, MIB } from '../native/memory.js';
-import type { Loader } from './fill.js';
+import type { Loader } from './loader.js';
 
 const STREAM_COUNT = 8;
 /** A stream reads ahead this many times what it has read so far. */

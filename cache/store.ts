@@ -4,9 +4,12 @@ import type { Budget, Shortage } from './budget.js';
 import type { CachedObject } from './cached-object.js';
 import type { Clock } from './contracts.js';
 import { PagePool, PageState } from './page-pool.js';
+import { RecentUses } from './recent-uses.js';
 
 /** The default size of a RADOS object, and the most that one page can index. */
 const OBJECT_BYTES = 4 * MIB;
+/** A request is large from this share of an object on: 256 KiB. */
+const LARGE_REQUESTS_PER_OBJECT = 16;
 const MAX_SCAN_RESERVE_BYTES = 96 * MIB;
 /** Memory moves to another thread only for data this much fresher, so that it does not go back and forth. */
 const GIVE_WAY_AGE_FACTOR = 2;
@@ -26,6 +29,7 @@ export class CacheStore {
   readonly pool: PagePool;
   /** What scanned objects may keep against reused ones: the room that read-ahead works in. */
   readonly scanReserveBytes: number;
+  readonly recentUses: RecentUses;
   readonly #scanned = unboundedList();
   readonly #reused = unboundedList();
   /** Keys of scanned objects lately evicted. One that comes back is reused after all. */
@@ -40,6 +44,8 @@ export class CacheStore {
   ) {
     this.pool = new PagePool(budget);
     this.scanReserveBytes = Math.min(budget.limitBytes / 8, MAX_SCAN_RESERVE_BYTES);
+    const largeBytes = Math.max(objectBytes / LARGE_REQUESTS_PER_OBJECT, 2 * PAGE_BYTES);
+    this.recentUses = new RecentUses(largeBytes, budget.limitBytes);
     this.#evicted = new LRUCache({ max: Math.ceil(budget.limitBytes / objectBytes / 2) + 1 });
   }
 
@@ -72,6 +78,11 @@ export class CacheStore {
 
   countPages(object: CachedObject, change: number): void {
     if (!object.isReused) this.#scannedBytes += change * PAGE_BYTES;
+  }
+
+  /** Evicting leaves up to an object's worth of room, which is no sign that the cache has any to spare. */
+  hasUnusedRoom(bytes: number): boolean {
+    return this.pool.roomBytes >= bytes + this.objectBytes;
   }
 
   /** Evicts until `bytes` fit, or nothing is left to evict. */

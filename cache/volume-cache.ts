@@ -1,14 +1,16 @@
 import { Errno } from '../native/errors.js';
 import type { Address } from '../native/ffi.js';
 import { alignDown, alignUp, PAGE_BYTES } from '../native/memory.js';
+import { Admission } from './admission.js';
 import { CacheReader } from './cache-reader.js';
+import type { CachedObject } from './cached-object.js';
 import { addTo, type Backing, CACHE_COUNTER_COUNT, CacheCounter, type Completion, Countdown } from './contracts.js';
-import { Loader } from './fill.js';
 import type { Journal } from './journal.js';
+import { Loader } from './loader.js';
 import { ObjectIndex } from './object-index.js';
 import { PageState } from './page-pool.js';
 import type { CacheStore } from './store.js';
-import { storeBytes } from './store-bytes.js';
+import { storeBytes, strandsUnsavedBytes } from './store-bytes.js';
 import { WriteBack } from './write-back.js';
 
 export interface VolumeCacheOptions {
@@ -33,6 +35,7 @@ export class VolumeCache {
   readonly #backing: Backing;
   readonly #index: ObjectIndex;
   readonly #loader: Loader;
+  readonly #admission: Admission;
   readonly #writeBack: WriteBack | undefined;
   readonly #journal: Journal | undefined;
   /** Writes that wait for dirty bytes to fall. */
@@ -44,13 +47,19 @@ export class VolumeCache {
     this.#backing = backing;
     this.#index = new ObjectIndex(store, options.counters ?? new Float64Array(CACHE_COUNTER_COUNT));
     this.#loader = new Loader(this.#index, backing);
-    this.reader = new CacheReader(this.#loader);
+    this.#admission = new Admission(this.#index);
+    this.reader = new CacheReader(this.#loader, this.#index.counters, this.#admission);
     if (!options.writeBack) return;
     this.#journal = options.journal;
     this.#writeBack = new WriteBack(this.#loader, options.journal, (errno) => {
       if (errno !== 0) options.onWriteBackFailure?.(errno);
       this.#admitThrottled();
     });
+  }
+
+  /** For one of several volumes that read the same data. It has its own read-ahead, and keeps all that it fetches. */
+  sharingReader(counters: Float64Array): CacheReader {
+    return new CacheReader(this.#loader, counters, undefined);
   }
 
   get dirtyBytes(): number {
@@ -72,39 +81,53 @@ export class VolumeCache {
     this.#backing.write(offset, length, address, {
       complete: (errno) => {
         // After a failure nobody knows which bytes the backing holds.
-        if (errno !== 0) this.#index.forget(offset, length, PageState.LOADING, PageState.CLEAN);
-        else if (this.#abandonedErrno === 0) this.#store(offset, length, address, PageState.CLEAN);
+        const isKept = errno === 0 && this.#abandonedErrno === 0 && this.#admission.noteWrite(offset, length);
+        if (isKept) this.#store(offset, length, address, PageState.CLEAN);
+        else this.#index.forget(offset, length, PageState.LOADING, PageState.CLEAN);
         done.complete(errno);
       },
     });
   }
 
   #absorb(offset: number, length: number, address: Address, done: Completion): void {
+    const end = offset + length;
     if (this.#abandonedErrno !== 0) {
       done.complete(this.#abandonedErrno);
-      return;
-    }
-    if (!this.#hasJournalRoom(offset, length)) {
+    } else if (!this.#hasJournalRoom(offset, length)) {
       this.#writeAround(offset, length, address, done);
-      return;
-    }
-    const end = offset + length;
-    const wholeStart = Math.min(alignUp(offset, PAGE_BYTES), end);
-    const wholeEnd = Math.max(alignDown(end, PAGE_BYTES), wholeStart);
-    if (wholeEnd > wholeStart) {
-      const source = address + (wholeStart - offset);
-      this.#store(wholeStart, wholeEnd - wholeStart, source, PageState.DIRTY);
-      this.#journal?.keep(wholeStart, (wholeEnd - wholeStart) / PAGE_BYTES, source);
-    }
-    if (wholeEnd - wholeStart === length) {
-      done.complete(0);
+    } else if (offset % PAGE_BYTES !== 0 && strandsUnsavedBytes(this.#index, offset, offset, end)) {
+      this.#absorbAfterFetching(offset, { offset, length, address, done });
+    } else if (end % PAGE_BYTES !== 0 && strandsUnsavedBytes(this.#index, end - 1, offset, end)) {
+      this.#absorbAfterFetching(end - 1, { offset, length, address, done });
     } else {
-      const countdown = new Countdown(done);
-      if (wholeStart > offset) this.#absorbPart(offset, wholeStart - offset, address, countdown.add());
-      if (end > wholeEnd) this.#absorbPart(wholeEnd, end - wholeEnd, address + (wholeEnd - offset), countdown.add());
-      countdown.complete(0);
+      this.#store(offset, length, address, PageState.DIRTY);
+      if (this.#journal !== undefined) this.#keepIn(this.#journal, offset, end, address);
+      done.complete(0);
+      this.#writeBack?.pump();
     }
-    this.#writeBack?.pump();
+  }
+
+  #absorbAfterFetching(at: number, { offset, length, address, done }: Write): void {
+    const complete = (errno: number) =>
+      errno === 0 ? this.#absorb(offset, length, address, done) : done.complete(errno);
+    this.#loader.load(at, 1, new Countdown({ complete }));
+  }
+
+  /** For a write that was just stored. Its first and last page may hold earlier bytes too, so those come from the cache. */
+  #keepIn(journal: Journal, offset: number, end: number, address: Address): void {
+    const wholeStart = alignUp(offset, PAGE_BYTES);
+    const wholeEnd = alignDown(end, PAGE_BYTES);
+    if (offset < wholeStart) this.#keepPageIn(journal, wholeStart - PAGE_BYTES);
+    if (wholeStart < wholeEnd)
+      journal.keep(wholeStart, (wholeEnd - wholeStart) / PAGE_BYTES, address + (wholeStart - offset));
+    if (wholeStart <= wholeEnd && wholeEnd < end) this.#keepPageIn(journal, wholeEnd);
+  }
+
+  #keepPageIn(journal: Journal, offset: number): void {
+    const { pool } = this.#index.store;
+    const object = this.#index.find(offset) as CachedObject;
+    const page = object.pageAt(this.#index.firstSlot(object, offset));
+    journal.keep(offset, 1, pool.addressOf(page), pool.known.startOf(page), pool.known.endOf(page));
   }
 
   #hasJournalRoom(offset: number, length: number): boolean {
@@ -116,29 +139,9 @@ export class VolumeCache {
     this.bypass(offset, length, (written) => this.#backing.write(offset, length, address, written), done);
   }
 
-  /** Writes part of one page, after fetching the rest of it if need be. */
-  #absorbPart(offset: number, length: number, address: Address, done: Completion): void {
-    const object = this.#index.find(offset);
-    if (this.#abandonedErrno !== 0) {
-      done.complete(this.#abandonedErrno);
-    } else if (!this.#hasJournalRoom(offset, length)) {
-      this.#writeAround(offset, length, address, done);
-    } else if (object !== undefined && object.stateAt(this.#index.firstSlot(object, offset)) >= PageState.CLEAN) {
-      storeBytes(this.#index, object, offset, offset + length, address, PageState.DIRTY);
-      const page = object.pageAt(this.#index.firstSlot(object, offset));
-      this.#journal?.keep(alignDown(offset, PAGE_BYTES), 1, this.#index.store.pool.addressOf(page));
-      this.#writeBack?.noteDirty(object);
-      done.complete(0);
-    } else {
-      const complete = (errno: number) =>
-        errno === 0 ? this.#absorbPart(offset, length, address, done) : done.complete(errno);
-      this.#loader.load(offset, length, new Countdown({ complete }));
-    }
-  }
-
   #store(offset: number, length: number, address: Address, state: number): void {
     const index = this.#index;
-    index.store.makeRoom(alignUp(length, PAGE_BYTES));
+    index.store.makeRoom(alignUp((offset % PAGE_BYTES) + length, PAGE_BYTES));
     for (let at = offset, end = offset + length; at < end; ) {
       const object = index.ensure(at);
       const pieceEnd = Math.min(end, object.offset + index.objectBytes);

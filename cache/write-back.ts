@@ -1,8 +1,8 @@
 import { MIB, PAGE_BYTES } from '../native/memory.js';
 import type { CachedObject } from './cached-object.js';
 import { CacheCounter, type Completion, Countdown } from './contracts.js';
-import type { Loader } from './fill.js';
 import type { Journal } from './journal.js';
+import type { Loader } from './loader.js';
 import type { CacheStore } from './store.js';
 import { countDirtyRuns, takeDirtyRuns, type WriteRun } from './write-batch.js';
 

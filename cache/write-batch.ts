@@ -3,12 +3,15 @@ import { isAllZero, PAGE_BYTES } from '../native/memory.js';
 import type { CachedObject } from './cached-object.js';
 import type { Backing, Completion } from './contracts.js';
 import type { Journal } from './journal.js';
-import { NO_PAGE, type Page, PageState } from './page-pool.js';
+import { type Page, PageState } from './page-pool.js';
 import type { CacheStore } from './store.js';
 
 /** Consecutive pages of one object on their way to the backing, pinned so that they cannot change. */
 export class WriteRun {
   readonly #pages: Page[] = [];
+  /** The unknown bytes of its first and its last page. */
+  readonly #headGapBytes: number;
+  readonly #tailGapBytes: number;
 
   constructor(
     private readonly store: CacheStore,
@@ -21,6 +24,8 @@ export class WriteRun {
       store.pool.retain(object.pageAt(slot));
       this.#pages.push(object.pageAt(slot));
     }
+    this.#headGapBytes = store.pool.known.startOf(object.pageAt(firstSlot));
+    this.#tailGapBytes = PAGE_BYTES - store.pool.known.endOf(object.pageAt(endSlot - 1));
   }
 
   get length(): number {
@@ -28,12 +33,16 @@ export class WriteRun {
   }
 
   write(backing: Backing, journal: Journal | undefined, done: Completion): void {
-    const offset = this.object.offset + this.firstSlot * PAGE_BYTES;
+    const firstPageAt = this.object.offset + this.firstSlot * PAGE_BYTES;
+    const offset = firstPageAt + this.#headGapBytes;
+    // The volume may end inside the last page, or have been shrunk from outside.
+    const end = Math.min(firstPageAt + this.length - this.#tailGapBytes, backing.sizeBytes);
     const vector = IoVector.take();
-    for (const page of this.#pages) {
-      // The volume may end inside the last page, or have been shrunk from outside.
-      const length = Math.min(PAGE_BYTES, backing.sizeBytes - offset - vector.totalBytes);
-      if (length > 0) vector.push(this.store.pool.addressOf(page), length);
+    for (let at = offset, index = 0; at < end; index++) {
+      const skippedBytes = at % PAGE_BYTES;
+      const length = Math.min(PAGE_BYTES - skippedBytes, end - at);
+      vector.push(this.store.pool.addressOf(this.#pages[index] as Page) + skippedBytes, length);
+      at += length;
     }
     const complete = (errno: number) => {
       vector.release();
@@ -79,21 +88,26 @@ export function takeDirtyRuns(store: CacheStore, object: CachedObject, bridge: b
   const runs: WriteRun[] = [];
   if (object.unsavedCount === 0) return runs;
   const slotCount = store.objectBytes / PAGE_BYTES;
+  const { pool } = store;
   let start = -1;
   let end = -1;
-  for (let slot = 0; slot <= slotCount; slot++) {
-    const page = slot < slotCount ? object.pageAt(slot) : NO_PAGE;
-    const state = store.pool.states[page];
-    if (state === PageState.DIRTY) {
+  const endRun = () => {
+    if (start >= 0) runs.push(new WriteRun(store, object, start, end));
+    start = -1;
+  };
+  const isBridge = (page: Page) =>
+    pool.states[page] === PageState.CLEAN && pool.known.isWhole(page) && !isAllZero(pool.addressOf(page), PAGE_BYTES);
+  for (let slot = 0; slot < slotCount; slot++) {
+    const page = object.pageAt(slot);
+    if (pool.states[page] === PageState.DIRTY) {
+      if (pool.known.startOf(page) > 0) endRun();
       if (start < 0) start = slot;
       end = slot + 1;
-    } else if (
-      start >= 0 &&
-      !(bridge && state === PageState.CLEAN && !isAllZero(store.pool.addressOf(page), PAGE_BYTES))
-    ) {
-      runs.push(new WriteRun(store, object, start, end));
-      start = -1;
+      if (pool.known.endOf(page) < PAGE_BYTES) endRun();
+    } else if (start >= 0 && !(bridge && isBridge(page))) {
+      endRun();
     }
   }
+  endRun();
   return runs;
 }

@@ -63,15 +63,20 @@ test('a write-back mark of format 1', () => {
   }
 });
 
-test('a journal of format 1', needsCeph(), async () => {
-  const id = '0c3d7a4e-51b2-4f6a-8d19-e2a7c5b40f33';
-  const sizeBytes = 130 * 4096;
-  const { address, bytes } = Block.take(sizeBytes);
-  bytes.write(`BGJOURNL\x01\0\0\0\x01\0\xfe\xff${id}`, 'latin1');
-  bytes.fill('free', 4096, 8192);
-  bytes.write('6b6570747cfd477400200000010000000700000000000000', 4096 + 32, 'hex');
-  page('sample').copy(bytes, 3 * 4096);
-  assert.deepEqual(await readJournal({ address, sizeBytes }, id, loadCrc32c()), [
-    { offset: 2 ** 32 + 8192, address: address + 3 * 4096, sequence: 7 },
-  ]);
-});
+for (const [format, entry, start, length] of [
+  [1, '6b6570747cfd477400200000010000000700000000000000', 0, 4096],
+  [2, '6b657074daa6ae1c002000000100000007000000000000000002000c', 512, 512],
+]) {
+  test(`a journal of format ${format}`, needsCeph(), async () => {
+    const id = '0c3d7a4e-51b2-4f6a-8d19-e2a7c5b40f33';
+    const sizeBytes = 130 * 4096;
+    const { address, bytes } = Block.take(sizeBytes);
+    bytes.write(`BGJOURNL${String.fromCharCode(format)}\0\0\0\x01\0\xfe\xff${id}`, 'latin1');
+    bytes.fill('free', 4096, 8192);
+    bytes.write(entry, 4096 + 32, 'hex');
+    page('sample').copy(bytes, 3 * 4096);
+    assert.deepEqual(await readJournal({ address, sizeBytes }, id, loadCrc32c()), [
+      { offset: 2 ** 32 + 8192 + start, length, address: address + 3 * 4096 + start, sequence: 7 },
+    ]);
+  });
+}

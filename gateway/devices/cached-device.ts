@@ -1,30 +1,12 @@
-import type { Backing, MemoryBorrower } from '../../cache/contracts.js';
+import type { Backing } from '../../cache/contracts.js';
 import type { CacheStore } from '../../cache/store.js';
 import { VolumeCache, type VolumeCacheOptions } from '../../cache/volume-cache.js';
 import { Errno } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
-import { libc } from '../../native/libc.js';
-import type { BlockDevice, Borrower, Completion, Lender, Range } from '../device.js';
+import type { BlockDevice, Borrower, Completion, Range } from '../device.js';
 import { flushDevice } from '../io/device-io.js';
 import { clipRanges, mergeRanges } from '../ranges.js';
 import { DeviceWrapper } from './base.js';
-
-class CopyingBorrower implements MemoryBorrower {
-  constructor(
-    private target: Address,
-    private readonly done: Completion,
-  ) {}
-
-  takeMemory(address: Address, length: number, lender: Lender): void {
-    libc.memcpy(this.target, address, length);
-    this.target += length;
-    lender.release(address, length);
-  }
-
-  complete(errno: number): void {
-    this.done.complete(errno);
-  }
-}
 
 /** Puts the object cache in front of a device. Above it, `OrderedWrites` must keep changes to a page apart. */
 export class CachedDevice extends DeviceWrapper {
@@ -36,7 +18,7 @@ export class CachedDevice extends DeviceWrapper {
   }
 
   override read(offset: number, length: number, address: Address, done: Completion): void {
-    this.cache.reader.lend(offset, length, new CopyingBorrower(address, done));
+    this.cache.reader.read(offset, length, address, done);
   }
 
   override lend(offset: number, length: number, borrower: Borrower): boolean {

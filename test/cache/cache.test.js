@@ -142,6 +142,106 @@ test('data that is streamed again and again displaces a working set that is no l
   assert.deepEqual([pass(), pass(), pass(), pass()].slice(3), [0]);
 });
 
+test('a miss with cached pages in between is one fetch, unless many lie between', () => {
+  const { backing, read } = volume(64 * MIB);
+  for (const page of [5, 3, 1]) read(page * 4096, 4096);
+  read(GIB + 4096, 20 * 4096);
+  backing.reads = [];
+  read(0, 8 * 4096);
+  read(GIB, 22 * 4096);
+  assert.deepEqual(backing.reads, [
+    [0, 8 * 4096],
+    [GIB, 4096],
+    [GIB + 21 * 4096, 4096],
+  ]);
+});
+
+/** Sends requests of 1 MiB in an order that no read-ahead follows. */
+function scattered(request, offset, count) {
+  for (let at = count - 1; at >= 0; at--) request(offset + at * MIB, MIB);
+}
+
+test('large reads pass a full cache by, unless they come again', () => {
+  const { backing, read, touch } = volume(64 * MIB);
+  touch(GIB, 60 * MIB);
+  scattered(read, 2 * GIB, 200);
+  assert.equal(touch(GIB, 60 * MIB), 0);
+  const fetchesOfPass = () => {
+    backing.reads = [];
+    scattered(read, 0, 6);
+    return backing.reads.length;
+  };
+  assert.deepEqual([fetchesOfPass(), fetchesOfPass(), fetchesOfPass()], [6, 6, 0]);
+});
+
+test('a cache with room keeps a large read at once', () => {
+  const { backing, read } = volume(64 * MIB);
+  for (let pass = 0; pass < 2; pass++) scattered(read, 0, 32);
+  assert.equal(backing.reads.length, 32);
+});
+
+test('large writes are kept only once such writes are read back, or over data that is in use', () => {
+  const { backing, read, write, touch, heldBytes } = volume(256 * MIB);
+  scattered(write, 0, 8);
+  assert.equal(heldBytes(), 0);
+  touch(GIB, 4 * MIB);
+  scattered(write, GIB, 4);
+  assert.equal(touch(GIB, 4 * MIB), 0);
+  scattered(read, 0, 8);
+  backing.reads = [];
+  for (let round = 1; round <= 10; round++) {
+    scattered(write, round * 16 * MIB, 8);
+    scattered(read, round * 16 * MIB, 8);
+  }
+  assert.deepEqual(backing.reads, []);
+});
+
+for (const writeBack of [false, true]) {
+  test(`writes off the grid of pages fetch nothing, and can be read back${writeBack ? ' in write-back' : ''}`, () => {
+    const { backing, read, write, flush } = volume(64 * MIB, writeBack);
+    for (const at of [3584, 3584 + 8192]) write(at, 8192);
+    write(GIB + 512, 512);
+    read(GIB + 512, 512);
+    read(3584, 2 * 8192);
+    flush();
+    assert.deepEqual(backing.reads, []);
+    if (writeBack)
+      assert.deepEqual(backing.writes, [
+        [3584, 2 * 8192],
+        [GIB + 512, 512],
+      ]);
+  });
+}
+
+test('the rest of a page is fetched around its unsaved bytes, for a read or for a write that would leave a gap', () => {
+  const { backing, cache, write, flush } = volume(64 * MIB, true);
+  const bytesAt = (offset) => {
+    const target = Block.take(4096);
+    cache.reader.read(offset, 4096, target.address, { complete() {} });
+    return target.bytes;
+  };
+  for (const at of [512, GIB + 512, GIB + 2048]) write(at, 512);
+  assert.deepEqual(backing.reads, [[GIB, 4096]]);
+  assert.deepEqual(bytesAt(0), Buffer.alloc(4096, 9).fill(1, 512, 1024));
+  assert.deepEqual(bytesAt(GIB), Buffer.alloc(4096, 9).fill(1, 512, 1024).fill(1, 2048, 2560));
+  flush();
+  assert.deepEqual(backing.writes, [
+    [0, 4096],
+    [GIB, 4096],
+  ]);
+});
+
+test('an object full of pages that were written in part is read whole', () => {
+  const { cache, write } = volume(64 * MIB, true);
+  const [target, expected] = [Block.take(4 * MIB), Buffer.alloc(4 * MIB, 9)];
+  for (let at = 512; at < 4 * MIB; at += 4096) {
+    write(at, 512);
+    expected.fill(1, at, at + 512);
+  }
+  cache.reader.read(0, 4 * MIB, target.address, { complete() {} });
+  assert.ok(target.bytes.equals(expected));
+});
+
 test('the budget counts the bookkeeping of scattered pages too', () => {
   const [store] = threads(8 * MIB, 1);
   const { read, heldBytes } = volumeOn(store);

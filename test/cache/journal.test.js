@@ -83,7 +83,7 @@ test('a journal that is damaged, wiped, cut short or foreign is refused', async 
   const { memory, bytes, keep, read } = makeJournal();
   keep(8192, 'data');
   const span = (start, length) => Array.from({ length }, (_, index) => start + index);
-  for (const at of [...span(0, 52), ...span(entryAt(0), 24), entryAt(1), dataAt(0), dataAt(0) + 4095]) {
+  for (const at of [...span(0, 52), ...span(entryAt(0), 28), entryAt(1), dataAt(0), dataAt(0) + 4095]) {
     bytes[at] ^= 1;
     await assert.rejects(read(), Error, `a wrong bit in byte ${at}`);
     bytes[at] ^= 1;

@@ -141,6 +141,31 @@ describe('write-back', { ...needsCeph(), ...needsRoot(), concurrency: 3 }, () =>
     await client.flush();
   });
 
+  test('writes off the grid of pages are replayed without touching the bytes around them', async (t) => {
+    const site = await Site.make(t);
+    const expected = seededBytes('old', 8 * 4096);
+    const gateway = await site.serve();
+    await gateway.client.write(0, expected);
+    await gateway.stop();
+    const killed = await site.serve([], { nodeArgs: preload('hold-write-back.js') });
+    for (const [offset, length] of [
+      [3584, 8192],
+      [11_776, 100],
+      [5 * 4096 + 1, 7],
+      [5 * 4096 + 2000, 9],
+      [7 * 4096, 512],
+    ]) {
+      await killed.client.write(
+        offset,
+        expected.fill(offset, offset, offset + length).subarray(offset, offset + length),
+      );
+    }
+    await killed.kill('SIGKILL');
+    const heir = await site.serve();
+    assert.match(heir.log, /replayed 12900 bytes/);
+    assert.ok((await exportImage(site.image)).subarray(0, expected.length).equals(expected));
+  });
+
   test('a resize after a kill replays first; on another host it cannot, and says so', async (t) => {
     const site = await Site.make(t);
     const resize = (size, env) => attemptBlockgate(['vol', 'resize', `rbd:${site.image}`, size], { env });

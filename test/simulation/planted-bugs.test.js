@@ -31,6 +31,19 @@ const BUGS = {
     'PageState.CLEAN',
     WRONG_DATA,
   ],
+  'a write drops the unsaved bytes beside it in a page': [
+    'cache/store-bytes.js',
+    'return !index.store.pool.known.joins',
+    'return false && index.store.pool.known.joins',
+    WRONG_DATA,
+  ],
+  'the unknown bytes of a page are written back': [
+    'cache/write-batch.js',
+    'pool.known.endOf(page) < PAGE_BYTES',
+    'false',
+    WRONG_DATA,
+  ],
+  'a large read passes unsaved data by': ['cache/cache-reader.js', 'object.unsavedCount > 0', 'false', STALE_READ],
   'overlapping writes race': [
     'gateway/devices/ordered-writes.js',
     'earlier.unitsStart < change.unitsEnd',

@@ -3,7 +3,6 @@ import { randomUUID } from 'node:crypto';
 import { CacheCounter } from '../../../cache/contracts.js';
 import type { KeptPage } from '../../../cache/journal-format.js';
 import { messageOf } from '../../../native/errors.js';
-import { PAGE_BYTES } from '../../../native/memory.js';
 import type { BlockDevice } from '../../device.js';
 import type { Lease } from '../../devices/lease.js';
 import { log } from '../../log.js';
@@ -116,7 +115,8 @@ export class Heir {
       counters[CacheCounter.UNREPORTED_LOST_BYTES] = 0;
       await replay(pages, device);
       await keeper.change({ unsaved: undefined });
-      log.info(`replayed ${pages.length * PAGE_BYTES} bytes that the last gateway of ${label} had not written back`);
+      const replayedBytes = pages.reduce((sum, { length }) => sum + length, 0);
+      log.info(`replayed ${replayedBytes} bytes that the last gateway of ${label} had not written back`);
     }
     await this.release();
     return keeper;

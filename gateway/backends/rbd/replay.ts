@@ -1,37 +1,40 @@
 import type { KeptPage } from '../../../cache/journal-format.js';
 import { withBlock } from '../../../native/arena.js';
 import { libc } from '../../../native/libc.js';
-import { MIB, PAGE_BYTES } from '../../../native/memory.js';
+import { MIB } from '../../../native/memory.js';
 import type { BlockDevice } from '../../device.js';
 import { completed, flushDevice } from '../../io/device-io.js';
 
 const DEPTH = 32;
-const MAX_RUN_PAGES = MIB / PAGE_BYTES;
+const MAX_RUN_BYTES = MIB;
 
 interface Run {
   offset: number;
+  length: number;
   pages: KeptPage[];
 }
 
 function* runsOf(pages: KeptPage[]): Generator<Run> {
   let run: Run | undefined;
   for (const page of pages) {
-    if (run && run.pages.length < MAX_RUN_PAGES && page.offset === run.offset + run.pages.length * PAGE_BYTES) {
+    if (run && run.length + page.length <= MAX_RUN_BYTES && page.offset === run.offset + run.length) {
       run.pages.push(page);
+      run.length += page.length;
       continue;
     }
     if (run) yield run;
-    run = { offset: page.offset, pages: [page] };
+    run = { offset: page.offset, length: page.length, pages: [page] };
   }
   if (run) yield run;
 }
 
-async function writeRun(device: BlockDevice, { offset, pages }: Run): Promise<void> {
+async function writeRun(device: BlockDevice, run: Run): Promise<void> {
+  const { offset, pages } = run;
   // The volume may end inside the last page, or have been shrunk under the gateway that wrote it.
-  const length = Math.min(pages.length * PAGE_BYTES, device.sizeBytes - offset);
+  const length = Math.min(run.length, device.sizeBytes - offset);
   if (length <= 0) return;
-  await withBlock(pages.length * PAGE_BYTES, (block) => {
-    for (const page of pages) libc.memcpy(block.address + (page.offset - offset), page.address, PAGE_BYTES);
+  await withBlock(run.length, (block) => {
+    for (const page of pages) libc.memcpy(block.address + (page.offset - offset), page.address, page.length);
     return completed(`replay the write at ${offset}`, (done) => device.write(offset, length, block.address, done));
   });
 }
