@@ -10,6 +10,7 @@ export const RbdOption = { ORDER: 2, STRIPE_UNIT: 3, STRIPE_COUNT: 4, CLONE_FORM
 export const RBD_LAYERING = 1;
 export const SnapshotType = { USER: 0, GROUP: 1, TRASH: 2, MIRROR: 3 } as const;
 export const RBD_MIRROR_ENABLED = 1;
+export const RBD_OBJECT_MAP_INVALID = 1;
 export const RBD_FAST_DIFF_INVALID = 2;
 
 /** The sizes of C structures, and where their fields are. */

@@ -10,6 +10,7 @@ type VectorTransfer = [Image, vector: Address, count: number, offset: number, Ai
 
 export const RbdFeature = {
   EXCLUSIVE_LOCK: 1 << 2,
+  OBJECT_MAP: 1 << 3,
   FAST_DIFF: 1 << 4,
   JOURNALING: 1 << 6,
   MIGRATING: 1 << 9,

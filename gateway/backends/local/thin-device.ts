@@ -5,11 +5,11 @@ import type { HeldFile } from '../../../native/held-file.js';
 import { libc, Seek } from '../../../native/libc.js';
 import { alignDown, alignUp, SYSTEM_PAGE_BYTES } from '../../../native/memory.js';
 import { mapperTarget } from '../../../native/volume-ioctls.js';
+import { ChunkMap } from '../../chunk-map.js';
 import { type BlockDevice, type Completion, type Range, ZeroFlag } from '../../device.js';
 import { DeviceWrapper } from '../../devices/base.js';
 import { completed, completeWith, flushDevice } from '../../io/device-io.js';
 import { narrowRange } from '../../ranges.js';
-import { ChunkMap } from './chunk-map.js';
 
 const SECTOR_BYTES = 512;
 

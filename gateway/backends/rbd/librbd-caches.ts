@@ -15,6 +15,8 @@ export interface LibrbdHabits {
   cachesReads: boolean;
   /** It takes even a flush for done once it is on a disk of this host. */
   logsWritesLocally: boolean;
+  /** It has a cache, a journal or a plugin, so that a flush may have work to do. */
+  mayHoldWritesBack: boolean;
   /** It takes the lock in order to read. */
   locksToRead: boolean;
 }
@@ -24,12 +26,14 @@ const isOn = (value: string | undefined) => value !== undefined && !/^(false|\s*
 
 export function habitsOf(settings: ReadonlyMap<string, string>, features: number): LibrbdHabits {
   const cachesWrites = isOn(settings.get('rbd_cache'));
+  const isJournaled = (features & RbdFeature.JOURNALING) !== 0;
   const hasLogPlugin = settings.get('rbd_plugins')?.includes('pwl') === true;
   return {
     cachesWrites,
     cachesReads: cachesWrites && settings.get('rbd_cache_policy') !== 'writearound',
     logsWritesLocally: hasLogPlugin && settings.get('rbd_persistent_cache_mode') !== 'disabled',
-    locksToRead: (features & RbdFeature.JOURNALING) !== 0 || isOn(settings.get('rbd_clone_copy_on_read')),
+    mayHoldWritesBack: cachesWrites || isJournaled || (settings.get('rbd_plugins') ?? '') !== '',
+    locksToRead: isJournaled || isOn(settings.get('rbd_clone_copy_on_read')),
   };
 }
 

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { CACHE_COUNTER_COUNT } from '../../../cache/contracts.js';
 import type { VolumeCacheOptions } from '../../../cache/volume-cache.js';
 import { BlockgateError, describeErrno, Errno, errnoOf } from '../../../native/errors.js';
 import { RbdFeature } from '../../../native/librbd.js';
@@ -7,7 +8,7 @@ import { Cleanup } from '../../cleanup.js';
 import { type BlockDevice, MAX_DEVICE_BYTES } from '../../device.js';
 import { CachedDevice } from '../../devices/cached-device.js';
 import { GatedDevice } from '../../devices/gated-device.js';
-import { Lease, type LeaseClock, type LeaseTerms } from '../../devices/lease.js';
+import type { LeaseTerms } from '../../devices/lease.js';
 import { LeasedDevice } from '../../devices/leased-device.js';
 import type { OpenContext } from '../../devices/open-context.js';
 import { OrderedWrites } from '../../devices/ordered-writes.js';
@@ -15,15 +16,16 @@ import type { ThreadCache } from '../../devices/thread-cache.js';
 import { completed, flushDevice } from '../../io/device-io.js';
 import { reactor } from '../../io/reactor.js';
 import { log } from '../../log.js';
+import { Ancestry } from './ancestry.js';
 import { CephClient, type CephOptions } from './ceph-client.js';
 import { type Fencing, LEASE_MS, pinLock } from './exclusive-lock.js';
 import { fencedFrom, type HeaderLock } from './header-lock.js';
+import { leaseOn } from './image-lease.js';
 import { Inheritance, noteMarkAsReader } from './inheritance.js';
-import { habitsOf, refuseWriteLog, UncachedReads } from './librbd-caches.js';
-import { Lineage } from './lineage.js';
+import { habitsOf, type LibrbdHabits, refuseWriteLog, UncachedReads } from './librbd-caches.js';
 import { type OpenMode, openImage, type RbdTarget } from './open-image.js';
-import { followDataPool, Presence } from './presence.js';
-import { RbdDevice } from './rbd-device.js';
+import { Presence } from './presence.js';
+import { RbdDevice, type RbdDeviceOptions } from './rbd-device.js';
 import { RbdGate } from './rbd-gate.js';
 import type { RbdImage } from './rbd-image.js';
 import { mapperOf } from './rbd-mapper.js';
@@ -41,17 +43,6 @@ export interface RbdSpec extends RbdTarget {
 const HEARTBEAT_MS = 10_000;
 /** How long the operations of a fenced client get to fail by themselves. */
 const STUCK_MS = 250;
-
-const clock: LeaseClock = {
-  get nowMs() {
-    return reactor.nowMs;
-  },
-  get wallMs() {
-    return Date.now();
-  },
-  readClock: () => reactor.readClock(),
-  yieldToNode: () => reactor.yieldToNode(),
-};
 
 function openExamined(client: CephClient, spec: RbdSpec, mode: OpenMode) {
   return Cleanup.onFailure(async (cleanup) => {
@@ -77,14 +68,9 @@ async function pin(lock: HeaderLock, fencing: Fencing): Promise<Omit<LeaseTerms,
   return { termMs: LEASE_MS, confirm: () => lock.confirm() };
 }
 
-/** It takes `lock`, if that is given. */
-async function leaseOn(image: RbdImage, lock: HeaderLock | undefined, fencing: Fencing): Promise<Lease> {
-  const lineage = await Lineage.of(image);
-  const confirmDataPool = await followDataPool(image);
-  const claim = await (lock === undefined ? Presence.of(image) : pin(lock, fencing));
-  const confirm = async () =>
-    (await Promise.all([claim.confirm(), lineage.confirm(), confirmDataPool()])).find(Boolean);
-  return new Lease({ termMs: claim.termMs, confirm, clock });
+function flushingFor(habits: LibrbdHabits, readOnly: boolean): RbdDeviceOptions['flushing'] {
+  if (readOnly || !habits.mayHoldWritesBack) return 'never';
+  return habits.cachesWrites ? 'after every write' : 'when asked';
 }
 
 function refuseStandby({ label }: RbdImage, fencing: Fencing): void {
@@ -142,7 +128,9 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   if (!readOnly && !isPinned) refuseStandby(image, fencing);
   if (readOnly && isHead) await noteMarkAsReader(image, context);
   const inheritance = readOnly ? undefined : new Inheritance(image, context, cleanup);
-  const lease = await leaseOn(image, isPinned ? inheritance?.lock : undefined, fencing);
+  const lease = await leaseOn(image, () =>
+    isPinned && inheritance ? pin(inheritance.lock, fencing) : Presence.of(image),
+  );
   await inheritance?.takeOffice(lease);
   const journal = isPinned && context.cache?.mode === 'writeback' ? await inheritance?.startJournal() : undefined;
   const header = new HeaderWatch(image);
@@ -153,16 +141,16 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   // To librbd, a snapshot that was removed a moment ago has no size.
   if (!isPinned) await lease.confirmed(`open ${image.label}`);
 
-  const flushesEveryWrite = !readOnly && habits.cachesWrites;
+  const flushing = flushingFor(habits, readOnly);
   const emptiesCache = isHead && !isPinned && habits.cachesReads;
-  if (flushesEveryWrite || emptiesCache) {
+  if (flushing === 'after every write' || emptiesCache) {
     const remedy = 'See `rbd config image ls`';
     log.warn(
       `${image.label} has a librbd cache set in its metadata, so every ${readOnly ? 'read empties it' : 'write is flushed'}. ${remedy}`,
     );
   }
   const dataRanges = mapperOf(image, header, readOnly && isHead);
-  const device = new RbdDevice(image, { sizeBytes, readOnly, flushesEveryWrite, dataRanges });
+  const device = new RbdDevice(image, { sizeBytes, readOnly, flushing, dataRanges });
   image.afterClose.add(() => device.dispose());
   device.onFailure = (failure) => {
     if (failure === Errno.ESHUTDOWN || (failure === Errno.EROFS && isPinned)) lease.lose(fencedFrom(image));
@@ -173,8 +161,10 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   const obstacle = whyNotCached(spec, readOnly, isPinned);
   if (context.cache && obstacle) log.warn(`the cache is off for ${image.label}: ${obstacle}`);
   const thread = obstacle ? undefined : context.cache?.thread;
-  const counters = inheritance?.counters ?? context.counters;
+  const counters = inheritance?.counters ?? context.counters ?? new Float64Array(CACHE_COUNTER_COUNT);
   const cached = thread && addCache(leased, image, { thread, journal, counters }, cleanup);
+  const ancestry = thread && (await Ancestry.of(image, { ceph: spec.ceph, thread, counters }));
+  cleanup.add(() => ancestry?.release());
   const gate = new RbdGate({
     lease,
     isPinned,
@@ -184,8 +174,9 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
     async reread() {
       await lease.confirmedAnew(`use ${image.label}`);
       if (isHead) device.sizeBytes = Math.min(await image.sizeBytes(), MAX_DEVICE_BYTES);
+      await ancestry?.reread();
     },
-    yieldToNode: clock.yieldToNode,
+    yieldToNode: () => reactor.yieldToNode(),
     onLost(error) {
       image.wasFenced = true;
       void failStuckChanges(image, device);
@@ -195,7 +186,8 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   });
   const heartbeat = setInterval(() => lease.renew(), HEARTBEAT_MS).unref();
   cleanup.add(() => clearInterval(heartbeat));
-  const gated = new GatedDevice(cached ?? (emptiesCache ? new UncachedReads(leased, image) : leased), gate);
+  const uncached = emptiesCache ? new UncachedReads(leased, image) : leased;
+  const gated = new GatedDevice(cached && ancestry ? ancestry.above(cached) : uncached, gate);
   const settled = await inheritance?.settle(gated).catch(async (error) => {
     await gated.close().catch(() => {});
     throw error;
@@ -204,7 +196,10 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   return settled === undefined ? gated : new OrderedWrites(settled, PAGE_BYTES);
 }
 
-/** Opens an image or snapshot. From the top: ordered writes, the mark, the gate, the cache where it is coherent, the lease, librbd. */
+/**
+ * Opens an image or snapshot. From the top: ordered writes, the mark, the gate, a clone's shared parents and the cache
+ * where that is coherent, the lease, librbd.
+ */
 export async function openRbd(spec: RbdSpec, context: OpenContext): Promise<BlockDevice> {
   const isReader = spec.readOnly || spec.snapshot !== undefined;
   const client = await (isReader ? CephClient.share(spec.ceph) : CephClient.connect(spec.ceph));

@@ -26,6 +26,9 @@ interface Shape {
   isMigrating: boolean;
 }
 
+/** A snapshot that is removed lives on, out of sight, for as long as it has clones. */
+type Role = 'by itself' | 'as a parent';
+
 export class Presence {
   /** A watch keeps `rbd rm` away from a head. Nothing protects anything else, not even for a moment. */
   readonly termMs: number;
@@ -33,15 +36,16 @@ export class Presence {
   #confirmedAtWallMs = Date.now();
 
   /** Call it before the image is read. */
-  static async of(image: RbdImage): Promise<Presence> {
+  static async of(image: RbdImage, role: Role = 'by itself'): Promise<Presence> {
     const isMigrating = ((await image.features()) & RbdFeature.MIGRATING) !== 0;
     // The source of a migration counts as a parent to librbd, but not in the header.
     const overlapBytes = isMigrating ? 0 : await image.overlapBytes();
-    return new Presence(image, { sizeBytes: await image.sizeBytes(), overlapBytes, isMigrating });
+    return new Presence(image, role, { sizeBytes: await image.sizeBytes(), overlapBytes, isMigrating });
   }
 
   private constructor(
     private readonly image: RbdImage,
+    private readonly role: Role,
     private shape: Shape,
   ) {
     this.termMs = image.isWatched && image.ids.snapshotId === undefined ? WATCHED_TERM_MS : 0;
@@ -124,7 +128,8 @@ export class Presence {
   async #isSnapshotInTrash(): Promise<boolean> {
     const { imageId, snapshotId } = this.image.ids;
     const record = await this.#ask(headerName(imageId), 'snapshot_get', encodeSnapshotId(snapshotId));
-    return decodeSnapshotRecord(record).type === SnapshotType.TRASH;
+    const { type, cloneCount } = decodeSnapshotRecord(record);
+    return type === SnapshotType.TRASH && (this.role === 'by itself' || cloneCount === 0);
   }
 
   /** Format 1 keeps everything under the image's name. */

@@ -20,8 +20,11 @@ const POLL_BATCH = 256;
 export interface RbdDeviceOptions {
   sizeBytes: number;
   readOnly: boolean;
-  /** For images whose metadata forces librbd's own cache on, which answers writes too early. */
-  flushesEveryWrite: boolean;
+  /**
+   * When librbd is flushed. `never` suits one that holds nothing back: the OSDs answer a write once it is durable. And a
+   * reader must not, since a flush takes the lock. `after every write` is for a cache that answers writes too early.
+   */
+  flushing: 'never' | 'when asked' | 'after every write';
   dataRanges(range: Range): Promise<Range[]>;
 }
 
@@ -91,8 +94,7 @@ export class RbdDevice extends BaseDevice implements Backing {
   }
 
   override flush(done: Completion): void {
-    // A flush takes the lock, which a reader must never do.
-    if (this.readOnly) {
+    if (this.#options.flushing === 'never') {
       done.complete(0);
       return;
     }
@@ -105,7 +107,7 @@ export class RbdDevice extends BaseDevice implements Backing {
   }
 
   #beginWrite(done: Completion): Address {
-    return this.#begin(this.#options.flushesEveryWrite ? this.#flushBefore(done) : done, 0);
+    return this.#begin(this.#options.flushing === 'after every write' ? this.#flushBefore(done) : done, 0);
   }
 
   #flushBefore(done: Completion): Completion {

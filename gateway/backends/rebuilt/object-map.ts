@@ -1,12 +1,10 @@
 /** RBD's object maps. They may be stale, so they serve as hints and never decide what a byte is. */
-import { CephDecoder } from '../rbd/ceph-decoder.js';
+import { MAP_HEADER_BYTES, mapBytesFor, ObjectState, objectCountOf, stateOf } from '../rbd/object-map-format.js';
 import { objectMapName, parseFormat2Prefix } from '../rbd/object-names.js';
 import { type ObjectStore, readStart } from './stores/object-store.js';
 
-const HEADER_BYTES = 18;
 /** RBD's own limit. */
 const MAX_OBJECTS = 256_000_000;
-const State = { EXISTS: 1, EXISTS_CLEAN: 3 };
 
 function mapNameOf(prefix: string, snapshotId: number | undefined): string {
   return objectMapName(parseFormat2Prefix(prefix)?.imageId ?? prefix, snapshotId);
@@ -20,8 +18,8 @@ export async function mappedObjectCount(
 ): Promise<number | undefined> {
   const name = mapNameOf(prefix, snapshotId);
   try {
-    const bytes = await readStart(head, name, HEADER_BYTES);
-    const count = bytes && new CephDecoder(bytes.subarray(4), name).struct().body.u64();
+    const bytes = await readStart(head, name, MAP_HEADER_BYTES);
+    const count = bytes && objectCountOf(bytes, name);
     return count !== undefined && count <= MAX_OBJECTS ? count : undefined;
   } catch {
     return undefined;
@@ -32,12 +30,9 @@ export async function mappedObjectCount(
 export async function* mappedObjects(head: ObjectStore, prefix: string, snapshotId?: number): AsyncGenerator<number> {
   const count = await mappedObjectCount(head, prefix, snapshotId);
   if (count === undefined) return;
-  const bytes = await readStart(head, mapNameOf(prefix, snapshotId), HEADER_BYTES + Math.ceil(count / 4)).catch(
-    () => {},
-  );
+  const bytes = await readStart(head, mapNameOf(prefix, snapshotId), mapBytesFor(count)).catch(() => {});
   for (let number = 0; bytes && number < count; number++) {
-    // Two bits each, from the high end of a byte.
-    const state = ((bytes[HEADER_BYTES + (number >>> 2)] ?? 0) >> (6 - 2 * (number & 3))) & 3;
-    if (state === State.EXISTS || state === State.EXISTS_CLEAN) yield number;
+    const state = stateOf(bytes, number);
+    if (state === ObjectState.EXISTS || state === ObjectState.EXISTS_CLEAN) yield number;
   }
 }

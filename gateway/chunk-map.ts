@@ -1,5 +1,5 @@
-import type { Range } from '../../device.js';
-import { clipRanges, narrowRange, widenRange } from '../../ranges.js';
+import type { Range } from './device.js';
+import { clipRanges, narrowRange, widenRange } from './ranges.js';
 
 /** Bounds the memory, at 32 MiB, by giving a bit of a huge volume several chunks. */
 const MAX_BITS = 2 ** 28;
@@ -45,6 +45,13 @@ export class ChunkMap {
       if (matches !== 0) return Math.min(endBit, (bit | 31) - Math.clz32(matches & -matches));
     }
     return endBit;
+  }
+
+  /** Whether any of the range may hold data. */
+  touches(offset: number, length: number): boolean {
+    if (offset + length > this.#sizeBytes) return true;
+    const endBit = Math.ceil((offset + length) / this.#unitBytes);
+    return this.#find(true, Math.floor(offset / this.#unitBytes), endBit) < endBit;
   }
 
   rangesIn(offset: number, length: number, maxRanges = Infinity): Range[] {

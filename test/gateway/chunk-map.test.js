@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
-import { ChunkMap } from '#dist/gateway/backends/local/chunk-map.js';
+import { ChunkMap } from '#dist/gateway/chunk-map.js';
 import { mergeRanges } from '#dist/gateway/ranges.js';
 
 const CHUNK = 3;
