@@ -23,7 +23,7 @@ const service = {
       await device.close();
     };
     await Promise.all(connections.map(runOne));
-    return { tallies: load.tallies, latencyCounts: load.latencies.counts };
+    return { tallies: load.tallies, latencies: load.latencies.counts, flushLatencies: load.flushLatencies.counts };
   },
 };
 

@@ -11,6 +11,7 @@ import { Phase, Tally, type Workload } from './load.js';
 import type { LoadService } from './load-thread.js';
 import { loadWatchdog } from './load-watchdog.js';
 import type { BenchTarget } from './target.js';
+import { Trace } from './trace.js';
 
 const PROGRESS_MS = 100;
 const PERCENTILES = { p50: 50, p90: 90, p99: 99, 'p99.9': 99.9, max: 100 };
@@ -21,26 +22,41 @@ export interface BenchPlan extends Omit<Workload, 'spanBytes'> {
   durationS: number;
 }
 
-export interface BenchResult extends Workload {
+export interface BenchResult extends Omit<Workload, 'trace'> {
+  /** For a trace: how many requests it has, and how many of them were sent. */
+  replay?: { requests: number; sent: number } | undefined;
   /** As measured, with the final flush of a load that writes. */
   elapsedS: number;
   reads: number;
   writes: number;
+  trims: number;
+  /** Without the final one. */
+  flushes: number;
+  /** Of reads, writes and trims, as is the latency. */
   iops: number;
   bytesPerSecond: number;
   latencyMicroseconds: Record<string, number>;
+  flushLatencyMicroseconds: Record<string, number> | null;
   /** From 0 to 1; null if the server has no cache that can be asked. */
   cacheHitRate: number | null;
 }
 
 function fitWorkload({ warmUpS, durationS, ...plan }: BenchPlan, { terms }: OpenedConnection): Workload {
   const spanBytes = plan.spanBytes ?? terms.sizeBytes;
+  if (plan.trace !== undefined && spanBytes > terms.sizeBytes) {
+    const cause = `the iolog reaches to byte ${spanBytes}, but the volume has ${terms.sizeBytes}`;
+    throw new BlockgateError(Errno.EINVAL, cause, 'Replay it on a larger volume');
+  }
   if (spanBytes > terms.sizeBytes || spanBytes < plan.blockBytes) {
     const cause = `blocks of ${formatSize(plan.blockBytes)} in a span of ${formatSize(spanBytes)} do not fit a volume of ${formatSize(terms.sizeBytes)}`;
     throw new BlockgateError(Errno.EINVAL, cause, 'Lower --block-size or change --span');
   }
   if (terms.readOnly && plan.writePercent > 0)
-    throw new BlockgateError(Errno.EROFS, 'the export is read-only', 'Leave out --write-percent');
+    throw new BlockgateError(
+      Errno.EROFS,
+      'the export is read-only',
+      plan.trace ? 'Replay an iolog that only reads' : 'Leave out --write-percent',
+    );
   return { ...plan, spanBytes };
 }
 
@@ -56,12 +72,20 @@ async function startThread(cleanup: Cleanup): Promise<RpcEndpoint<LoadService>> 
   return rpc;
 }
 
+function mergedLatencies(countsOfThreads: Float64Array[]): Record<string, number> {
+  const latencies = new LatencyHistogram();
+  for (const counts of countsOfThreads) latencies.add(counts);
+  const microsecondsAt = (percent: number) => Math.round(latencies.percentileMs(percent) * 1e4) / 10;
+  return Object.fromEntries(Object.entries(PERCENTILES).map(([name, percent]) => [name, microsecondsAt(percent)]));
+}
+
 /** Runs the load. An abort ends it early, with the figures so far. */
 export function measure(
   target: BenchTarget,
   plan: BenchPlan,
   signal: AbortSignal,
-  onProgress: (elapsedS: number) => void,
+  /** In seconds, or for a trace in requests. */
+  onProgress: (done: number) => void,
 ) {
   return Cleanup.always(async (cleanup): Promise<BenchResult> => {
     const connections: OpenedConnection[] = [];
@@ -73,52 +97,67 @@ export function measure(
     const phase = new Int32Array(new SharedArrayBuffer(4));
     const shareOf = (thread: number) => [...connections.entries()].filter(([index]) => index % threadCount === thread);
     const answers = threads.map(() => new Float64Array(new SharedArrayBuffer(8)));
-    const watchdog = loadWatchdog(target, answers, () => plan.writePercent > 0 && phase[0] === Phase.STOPPING);
-    const loads = threads.map((rpc, thread) =>
-      rpc.call('run', workload, phase, answers[thread] as Float64Array, shareOf(thread)),
-    );
-    const running = watchdog.unlessStalled(watchdog.watch('finish the load', Promise.all(loads)));
-    const runFor = async (seconds: number, doneS: number) => {
-      const fromMs = performance.now();
-      for (
-        let leftMs = seconds * 1000;
-        leftMs > 0 && !signal.aborted;
-        leftMs = fromMs + seconds * 1000 - performance.now()
-      ) {
-        onProgress(doneS + seconds - leftMs / 1000);
+    const trace = workload.trace && new Trace(workload.trace);
+    const isSent = () =>
+      phase[0] === Phase.STOPPING || (trace !== undefined && trace.takenCount === trace.memory.count);
+    const watchdog = loadWatchdog(target, answers, () => plan.writePercent > 0 && isSent());
+    let isOver = false;
+    const startLoad = () => {
+      const loads = threads.map((rpc, thread) =>
+        rpc.call('run', workload, phase, answers[thread] as Float64Array, shareOf(thread)),
+      );
+      return watchdog.unlessStalled(watchdog.watch('finish the load', Promise.all(loads))).finally(() => {
+        isOver = true;
+      });
+    };
+    const runFor = async (running: Promise<unknown>, seconds: number, doneS: number) => {
+      const endMs = performance.now() + seconds * 1000;
+      for (let leftMs = seconds * 1000; leftMs > 0 && !signal.aborted && !isOver; leftMs = endMs - performance.now()) {
+        onProgress(trace?.takenCount ?? doneS + seconds - leftMs / 1000);
         await Promise.race([sleep(Math.min(leftMs, PROGRESS_MS)), running]);
       }
     };
 
-    await runFor(plan.warmUpS, 0);
-    const cacheBefore = await Promise.race([target.cacheLookups(), running.then(() => undefined)]);
+    // All of a trace counts, so it has no warm-up.
+    const warming = trace === undefined ? startLoad() : undefined;
+    if (warming !== undefined) await runFor(warming, plan.warmUpS, 0);
+    const cacheBefore = await Promise.race([
+      target.cacheLookups(),
+      ...(warming ? [warming.then(() => undefined)] : []),
+    ]);
     const startMs = performance.now();
     Atomics.store(phase, 0, Phase.MEASURING);
-    await runFor(plan.durationS, plan.warmUpS);
+    const running = warming ?? startLoad();
+    await runFor(running, plan.durationS, plan.warmUpS);
     Atomics.store(phase, 0, Phase.STOPPING);
     const stopMs = performance.now();
     const outcomes = await running;
     const elapsedS = ((plan.writePercent > 0 ? performance.now() : stopMs) - startMs) / 1000;
     const cacheAfter = await target.cacheLookups();
 
-    const latencies = new LatencyHistogram();
-    for (const { latencyCounts } of outcomes) latencies.add(latencyCounts);
     const total = (tally: number) => outcomes.reduce((sum, { tallies }) => sum + (tallies[tally] as number), 0);
-    const iops = latencies.total / elapsedS;
+    const [reads, writes, trims, flushes] = [
+      total(Tally.READ),
+      total(Tally.WRITE),
+      total(Tally.TRIM),
+      total(Tally.FLUSH),
+    ];
     const [hits, misses] =
       cacheBefore && cacheAfter ? [cacheAfter.hits - cacheBefore.hits, cacheAfter.misses - cacheBefore.misses] : [0, 0];
-    const percentiles = Object.entries(PERCENTILES).map(([name, percent]) => [
-      name,
-      Math.round(latencies.percentileMs(percent) * 1e4) / 10,
-    ]);
+    const { trace: _, ...settings } = workload;
     return {
-      ...workload,
+      ...settings,
+      replay: trace && { requests: trace.memory.count, sent: trace.takenCount },
       elapsedS,
-      reads: total(Tally.READS),
-      writes: total(Tally.WRITES),
-      iops,
-      bytesPerSecond: iops * plan.blockBytes,
-      latencyMicroseconds: Object.fromEntries(percentiles),
+      reads,
+      writes,
+      trims,
+      flushes,
+      iops: (reads + writes + trims) / elapsedS,
+      bytesPerSecond: total(Tally.BYTES) / elapsedS,
+      latencyMicroseconds: mergedLatencies(outcomes.map(({ latencies }) => latencies)),
+      flushLatencyMicroseconds:
+        flushes > 0 ? mergedLatencies(outcomes.map(({ flushLatencies }) => flushLatencies)) : null,
       cacheHitRate: hits + misses > 0 ? hits / (hits + misses) : null,
     };
   });

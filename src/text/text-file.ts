@@ -45,21 +45,21 @@ function firstLineThatIsNotUtf8(bytes: Buffer): number {
   return lines.findIndex((line) => line.includes('\ufffd')) + 1;
 }
 
-async function readBounded(path: string, what: string): Promise<Buffer> {
+async function readBounded(path: string, what: string, maxBytes: number): Promise<Buffer> {
   const chunks: Buffer[] = [];
   const action = `read the ${what} ${path}`;
   const explain = (error: unknown) => {
     throw systemError(errnoOf(error), action, 'Check the path and its permissions');
   };
   const readAll = async () => {
-    for await (const chunk of createReadStream(path, { end: MAX_TEXT_BYTES })) chunks.push(chunk);
+    for await (const chunk of createReadStream(path, { end: maxBytes })) chunks.push(chunk);
   };
   const stats = await onPath(path, action, () => stat(path).catch(explain));
   // Behind a pipe there may be somebody typing a passphrase.
   await (stats.isFile() ? onPath(path, action, () => readAll().catch(explain)) : readAll().catch(explain));
   const bytes = Buffer.concat(chunks);
-  if (bytes.length <= MAX_TEXT_BYTES) return bytes;
-  throw new BlockgateError(Errno.EFBIG, `the ${what} ${path} exceeds ${formatSize(MAX_TEXT_BYTES)}`, 'Check the path');
+  if (bytes.length <= maxBytes) return bytes;
+  throw new BlockgateError(Errno.EFBIG, `the ${what} ${path} exceeds ${formatSize(maxBytes)}`, 'Check the path');
 }
 
 /**
@@ -71,8 +71,9 @@ export async function readTextFile(
   path: string,
   what: string,
   declaredEncoding: (text: string) => string | undefined = () => undefined,
+  maxBytes = MAX_TEXT_BYTES,
 ): Promise<string> {
-  const bytes = await readBounded(path, what);
+  const bytes = await readBounded(path, what, maxBytes);
   const encoding = unicodeFormOf(bytes) ?? declaredEncoding(bytes.toString('latin1')) ?? 'utf-8';
   const refusal = (cause: string) =>
     new BlockgateError(Errno.EILSEQ, `the ${what} ${path} ${cause}`, 'Save it as UTF-8');

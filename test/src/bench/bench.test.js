@@ -1,12 +1,13 @@
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { readIolog } from '#dist/src/bench/iolog.js';
 import { LatencyHistogram } from '#dist/src/bench/latency-histogram.js';
 import { blockPicker } from '#dist/src/bench/patterns.js';
 import { parseNbdUri } from '#dist/src/sources/remote/nbd-uri.js';
-import { attemptBlockgate, blockgate, eventually } from '../../../scripts/lib/run.js';
+import { attemptBlockgate, blockgate, eventually, run } from '../../../scripts/lib/run.js';
 import { createAuthority, createKeyFile } from '../../../scripts/lib/tls.js';
 import { createImage } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
@@ -56,6 +57,76 @@ test("it measures another server's latency, and reports its errors", needsProgra
   const failing = await startNbdkit(t, ['--filter=error', 'memory', '1M', 'error-pread-rate=1%']);
   const { status, stderr } = await attemptBlockgate(['bench', failing, '--duration=60']);
   assert.deepEqual([status, /cannot read 4096 bytes at \d+: i\/o error/.test(stderr)], [1, true], stderr);
+});
+
+/** nbdkit's own record of the requests that it got, as "Write 0x0 0x1000" or "Flush". */
+async function loggingServer(t) {
+  const path = join(scratchFolder(t), 'log');
+  const uri = await startNbdkit(t, ['--filter=log', 'memory', '1M', `logfile=${path}`]);
+  const lines = () => [
+    ...readFileSync(path, 'utf8').matchAll(/ (Read|Write|Trim|Flush) id=\d+(?: offset=(\S+) count=(\S+))?/g),
+  ];
+  return { uri, requests: () => lines().map(([, ...fields]) => fields.join(' ').trim()) };
+}
+
+test('it flushes after every so many writes', needsPrograms('nbdkit'), async (t) => {
+  const { uri, requests } = await loggingServer(t);
+  const result = await bench(uri, '--write-percent=100', '--destroy-data', '--depth=1', '--flush-every=3');
+  assert.match(
+    requests()
+      .map((request) => request[0])
+      .join(''),
+    /^(WWWF)+W{0,3}F$/,
+  );
+  assert.ok(Math.abs(result.writes - 3 * result.flushes) <= 3 && result.flushLatencyMicroseconds.p50 > 0);
+  await assert.rejects(bench(uri, '--flush-every=3'), /this load has none/);
+});
+
+test("it replays fio's iologs", needsPrograms('nbdkit', 'fio'), async (t) => {
+  const { uri, requests } = await loggingServer(t);
+  const [recorded, typed] = ['recorded', 'typed'].map((name) => join(scratchFolder(t), name));
+  const load = ['--rw=randrw', '--bssplit=4k/50:16k/50', '--fsync=4', '--size=512k'];
+  await run('fio', ['--name=a', '--ioengine=nbd', `--uri=${uri}`, ...load, `--write_iolog=${recorded}`]);
+  const ofFio = requests();
+  const replay = async (path, ...args) =>
+    JSON.parse(await blockgate(['bench', uri, `--replay=${path}`, '--json', ...args]));
+  await assert.rejects(replay(recorded), /--destroy-data/);
+  const result = await replay(recorded, '--depth=1', '--destroy-data');
+  assert.deepEqual(requests().slice(ofFio.length), [...ofFio, 'Flush']);
+  assert.equal(result.reads + result.writes + result.flushes, ofFio.length);
+
+  const before = requests().length;
+  writeFileSync(
+    typed,
+    'fio version 2 iolog\r\nmy disk add\r\nmy disk open\r\nmy disk wait 500 0\r\nmy disk  read 513 7\r\n\r\nmy disk trim 4096 8192\r\n',
+  );
+  await replay(typed, '--connections=3', '--destroy-data');
+  assert.deepEqual(requests().slice(before).sort(), [
+    'Flush',
+    'Flush',
+    'Flush',
+    'Read 0x201 0x7',
+    'Trim 0x1000 0x2000',
+  ]);
+  writeFileSync(typed, 'fio version 2 iolog\nd read 1048576 1\n');
+  await assert.rejects(replay(typed), /reaches to byte 1048577, but the volume has 1048576/);
+});
+
+test('an iolog that cannot be replayed is refused by its line', async (t) => {
+  const path = join(scratchFolder(t), 'iolog');
+  for (const [text, refusal] of [
+    ['read,0,4096', /must begin with "fio version 2 iolog"/],
+    ['fio version 2 iolog\nd add', /has no read, write or trim/],
+    ['fio version 2 iolog\nd read 0 1\nd constructor 0 1', /line 3 is no request/],
+    ['fio version 2 iolog\nd read 0x10 1', /line 2 is no request/],
+    ['fio version 2 iolog\nd read', /line 2 lacks a valid offset/],
+    ['fio version 2 iolog\nd write 0 0', /line 2 must have a length from 1/],
+    ['fio version 2 iolog\nd read 0 1\ne read 0 1', /line 3 is about another file than d/],
+    ['fio version 3 iolog\nd read 0 1', /line 2 lacks its timestamp/],
+  ]) {
+    writeFileSync(path, text);
+    await assert.rejects(readIolog(path), refusal);
+  }
 });
 
 test('it reports the hit rate of its own gateway and of a local one', needsCeph(), async (t) => {
