@@ -1,16 +1,14 @@
-/** Every server that is measured. Each starts afresh for each round, and says how fio reaches it. */
+/** All that is measured. A server starts afresh for each round, and says how fio reaches it. `volume` is what it serves. */
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt, BLOCKGATE } from '../lib/run.js';
+import { attempt } from '../lib/run.js';
 import { MIB } from '../lib/sizes.js';
 import { fio, nbdTarget } from './fio.js';
-import { startDaemon, startServer } from './processes.js';
+import { blockgateCommand, isMounted, startDaemon, startServer, storageDaemonCommand } from './processes.js';
+import { TASK_CONTENDERS } from './tasks.js';
 
-const isMounted = (path) => readFileSync('/proc/self/mounts', 'utf8').includes(` ${path} `);
 const isListening = (port) =>
   readFileSync('/proc/net/tcp', 'utf8').includes(`:${port.toString(16).toUpperCase()} 00000000:0000 0A`);
-
-export const blockgateCommand = (...args) => [process.execPath, BLOCKGATE, ...args, '--log-level=error'];
 
 /** `command` gets the bench's set-up, and returns the server's command line less the address. */
 function nbdServer(command, listen, { tls = false, pidFileOf, ...traits } = {}) {
@@ -96,17 +94,32 @@ const cached = (mebibytes, mode, traits) =>
     ...traits,
   });
 
-/** Each takes 'unix' or 'tcp'. */
-const NBD_CONTENDERS = {
-  'file: Blockgate': blockgate(({ file }) => [`disk=${file}`]),
-  'file: nbdkit': nbdkit(({ file }) => ['file', file]),
-  'file: nbdkit, 1 thread': nbdkit(({ file }) => ['--threads=1', 'file', file]),
-  'file: qemu-nbd, threads': qemuNbd(({ file }) => ['--cache=writeback', '--aio=threads', file]),
-  'file: qemu-nbd, io_uring': qemuNbd(({ file }) => ['--cache=writeback', '--aio=io_uring', file]),
-  'file: nbd-server': classicServer,
+const on = (volume, contenders) =>
+  Object.fromEntries(Object.entries(contenders).map(([name, contender]) => [name, { volume, ...contender }]));
+const overBothTransports = (servers) =>
+  Object.fromEntries(
+    Object.entries(servers).flatMap(([name, over]) =>
+      ['unix', 'tcp'].map((transport) => [`${name} (${transport})`, over(transport)]),
+    ),
+  );
+const nbdOn = (volume, servers) => on(volume, overBothTransports(servers));
+
+/** `key` names the bench's path of the volume. */
+const localServers = (kind, key) => ({
+  [`${kind}: Blockgate`]: blockgate((bench) => [`disk=${bench[key]}`]),
+  [`${kind}: nbdkit`]: nbdkit((bench) => ['file', bench[key]]),
+  [`${kind}: nbdkit, 1 thread`]: nbdkit((bench) => ['--threads=1', 'file', bench[key]]),
+  [`${kind}: qemu-nbd, threads`]: qemuNbd((bench) => ['--cache=writeback', '--aio=threads', bench[key]]),
+  [`${kind}: qemu-nbd, io_uring`]: qemuNbd((bench) => ['--cache=writeback', '--aio=io_uring', bench[key]]),
+});
+
+const DIRECT_SERVERS = {
   'direct: Blockgate': blockgate(({ file }) => [`disk=${file}`, '--direct']),
   'direct: qemu-nbd, native': qemuNbd(({ file }) => ['--cache=none', '--aio=native', file]),
   'direct: qemu-nbd, io_uring': qemuNbd(({ file }) => ['--cache=none', '--aio=io_uring', file]),
+};
+
+const TLS_SERVERS = {
   'TLS: Blockgate': blockgate(({ file, certificates }) => [`disk=${file}`, `--tls-certificates=${certificates}`], {
     tls: true,
   }),
@@ -116,14 +129,17 @@ const NBD_CONTENDERS = {
     (bench) => [...qemuTls(bench), '--cache=writeback', '--aio=io_uring', bench.file],
     { tls: true },
   ),
-  'RBD: Blockgate, cache off': cached(0, 'off'),
-  'RBD: Blockgate, a tenth cached': cached(102, 'writethrough'),
-  'RBD: Blockgate, cold': cached(1024, 'writethrough'),
-  'RBD: Blockgate, warm': cached(1100, 'writethrough', { prepare: readAll }),
-  'RBD: Blockgate, writeback': cached(1024, 'writeback'),
-  'RBD: qemu-nbd': qemuNbd(({ image }) => ['--cache=none', `rbd:${image}`]),
-  'RBD: qemu-nbd, writeback': qemuNbd(({ image }) => ['--cache=writeback', `rbd:${image}`]),
 };
+
+const rbdServers = (kind) => ({
+  [`${kind}: Blockgate, cache off`]: cached(0, 'off'),
+  [`${kind}: Blockgate, a tenth cached`]: cached(102, 'writethrough'),
+  [`${kind}: Blockgate, cold`]: cached(1024, 'writethrough'),
+  [`${kind}: Blockgate, warm`]: cached(1100, 'writethrough', { prepare: readAll }),
+  [`${kind}: Blockgate, writeback`]: cached(1024, 'writeback'),
+  [`${kind}: qemu-nbd`]: qemuNbd(({ image }) => ['--cache=none', `rbd:${image}`]),
+  [`${kind}: qemu-nbd, writeback`]: qemuNbd(({ image }) => ['--cache=writeback', `rbd:${image}`]),
+});
 
 /** `describe` gives the command line, where it mounts, and the file that fio reads. */
 function fuseServer(describe, traits = {}) {
@@ -136,7 +152,11 @@ function fuseServer(describe, traits = {}) {
         await server.stop();
         if (isMounted(mountPoint)) await attempt('fusermount3', ['-uz', mountPoint]);
       };
-      return { ...server, stop, target: ['--ioengine=libaio', '--direct=1', '--readonly', `--filename=${path}`] };
+      return {
+        ...server,
+        stop,
+        target: ['--ioengine=libaio', '--direct=1', '--allow_file_create=0', `--filename=${path}`],
+      };
     },
   };
 }
@@ -151,46 +171,55 @@ const blockgateMount = (args, traits) =>
     traits,
   );
 
-const storageDaemon = (aio) =>
-  fuseServer(({ file, mountFile }) => ({
-    command: [
-      'qemu-storage-daemon',
-      '--blockdev',
-      `driver=file,node-name=disk,aio=${aio},filename=${file}`,
-      '--export',
-      `type=fuse,id=e,node-name=disk,mountpoint=${mountFile}`,
-    ],
-    mountPoint: mountFile,
-    path: mountFile,
+const storageDaemon = (key, aio, isWritable) =>
+  fuseServer((bench) => ({
+    command: storageDaemonCommand(bench[key], bench.mountFile, aio, isWritable),
+    mountPoint: bench.mountFile,
+    path: bench.mountFile,
   }));
 
-export const CONTENDERS = {
-  ...Object.fromEntries(
-    Object.entries(NBD_CONTENDERS).flatMap(([name, over]) =>
-      ['unix', 'tcp'].map((transport) => [`${name} (${transport})`, over(transport)]),
-    ),
-  ),
-  'RBD: librbd': {
-    async start({ image }) {
-      const [pool, name] = image.split('/');
-      return {
-        target: ['--ioengine=rbd', `--pool=${pool}`, `--rbdname=${name}`],
-        launcher: ['env', 'CEPH_ARGS=--rbd-cache=false'],
-        stop() {},
-      };
-    },
-  },
-  'FUSE file: Blockgate': blockgateMount(({ file }) => [`disk=${file}`]),
-  'FUSE file: Blockgate, fuse-native': blockgateMount(({ file }) => [`disk=${file}`, '--fuse-engine=fuse-native']),
-  'FUSE file: qemu-storage-daemon, threads': storageDaemon('threads'),
-  'FUSE file: qemu-storage-daemon, io_uring': storageDaemon('io_uring'),
-  'FUSE RBD: Blockgate, warm': blockgateMount(
-    ({ image }) => [`disk=rbd:${image}`, '--writable', '--cache-size=1100M'],
-    { prepare: readAll },
-  ),
-  'FUSE RBD: rbd-fuse': fuseServer(({ image, mountFolder }) => {
+const librbd = {
+  async start({ image }) {
     const [pool, name] = image.split('/');
-    const command = ['rbd-fuse', '-f', '-c', process.env.CEPH_CONF, '-p', pool, '-r', name, mountFolder];
-    return { command, mountPoint: mountFolder, path: `${mountFolder}/${name}` };
+    return {
+      target: ['--ioengine=rbd', `--pool=${pool}`, `--rbdname=${name}`],
+      launcher: ['env', 'CEPH_ARGS=--rbd-cache=false'],
+      stop() {},
+    };
+  },
+};
+
+const rbdFuse = fuseServer(({ image, mountFolder }) => {
+  const [pool, name] = image.split('/');
+  const command = ['rbd-fuse', '-f', '-c', process.env.CEPH_CONF, '-p', pool, '-r', name, mountFolder];
+  return { command, mountPoint: mountFolder, path: `${mountFolder}/${name}` };
+});
+
+export const CONTENDERS = {
+  ...nbdOn('largeFolios', { ...localServers('file', 'file'), 'file: nbd-server': classicServer, ...TLS_SERVERS }),
+  ...nbdOn('smallFolios', localServers('VM file', 'vmFile')),
+  ...nbdOn('blockDevice', localServers('device', 'device')),
+  ...nbdOn('uncached', DIRECT_SERVERS),
+  ...nbdOn('rbdImage', rbdServers('RBD')),
+  ...nbdOn('replicatedImage', rbdServers('BlueStore')),
+  ...on('largeFolios', {
+    'FUSE file: Blockgate': blockgateMount(({ file }) => [`disk=${file}`]),
+    'FUSE file: Blockgate, fuse-native': blockgateMount(({ file }) => [`disk=${file}`, '--fuse-engine=fuse-native']),
+    'FUSE file: qemu-storage-daemon, threads': storageDaemon('file', 'threads'),
+    'FUSE file: qemu-storage-daemon, io_uring': storageDaemon('file', 'io_uring'),
   }),
+  ...on('smallFolios', {
+    'FUSE VM file: Blockgate': blockgateMount(({ vmFile }) => [`disk=${vmFile}`, '--writable']),
+    'FUSE VM file: qemu-storage-daemon, threads': storageDaemon('vmFile', 'threads', true),
+    'FUSE VM file: qemu-storage-daemon, io_uring': storageDaemon('vmFile', 'io_uring', true),
+  }),
+  ...on('rbdImage', {
+    'RBD: librbd': librbd,
+    'FUSE RBD: Blockgate, warm': blockgateMount(
+      ({ image }) => [`disk=rbd:${image}`, '--writable', '--cache-size=1100M'],
+      { prepare: readAll },
+    ),
+    'FUSE RBD: rbd-fuse': rbdFuse,
+  }),
+  ...TASK_CONTENDERS,
 };

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readFileSync, rmSync } from 'node:fs';
-import { eventually, run } from '../lib/run.js';
+import { BLOCKGATE, eventually, run } from '../lib/run.js';
 
 const MICROSECONDS_PER_TICK = 10_000;
 const running = new Set();
@@ -9,6 +9,18 @@ const running = new Set();
 process.on('exit', () => {
   for (const child of running) child.kill('SIGTERM');
 });
+
+export const isMounted = (path) => readFileSync('/proc/self/mounts', 'utf8').includes(` ${path} `);
+
+export const blockgateCommand = (...args) => [process.execPath, BLOCKGATE, ...args, '--log-level=error'];
+
+export const storageDaemonCommand = (file, mountFile, aio, isWritable = false) => [
+  'qemu-storage-daemon',
+  '--blockdev',
+  `driver=file,node-name=disk,aio=${aio},filename=${file}`,
+  '--export',
+  `type=fuse,id=e,node-name=disk,mountpoint=${mountFile},writable=${isWritable ? 'on' : 'off'}`,
+];
 
 /** User and system time of a process, its threads and the children that it has reaped. */
 export function cpuMicroseconds(pid) {

@@ -2,7 +2,12 @@ import { MIB } from '../lib/sizes.js';
 import { median } from './rounds.js';
 
 const ALLOWED_OVERHEAD_BYTES = 256 * MIB;
-const METRIC_WORDS = { iops: '', cpuMicroseconds: ': server CPU, µs', p99Microseconds: ': p99, µs' };
+const METRIC_WORDS = {
+  iops: '',
+  cpuMicroseconds: ': server CPU, µs',
+  p99Microseconds: ': p99, µs',
+  parentFetches: ': times fetched',
+};
 
 export const formatNumber = (value) =>
   value === undefined || Number.isNaN(value) ? '-' : Number(value.toPrecision(3)).toLocaleString('en');
@@ -42,15 +47,15 @@ export function comparisonTable(judged) {
     formatNumber(ourValue),
     `${formatNumber(peerValue)} (${peer})`,
     `${ratio.toFixed(2)}x`,
-    target === null ? '-' : `${metric === 'iops' ? '' : '≤ '}${target}x${isMet ? '' : ' **missed**'}`,
-    ...(metric === 'iops' ? [cpus.map(formatNumber).join(' / '), `${Math.round(fioBusyPercent)}%`] : ['', '']),
+    target === null ? '-' : `${metric === 'iops' ? '' : '≤ '}${formatNumber(target)}x${isMet ? '' : ' **missed**'}`,
+    ...(metric === 'iops' ? [cpus.map(formatNumber).join(' / '), formatNumber(Math.round(fioBusyPercent))] : ['', '']),
   ];
-  const titles = ['Export', 'Load', 'Blockgate', 'Best peer', 'Ratio', 'Target', 'CPU µs: ours / peer', 'fio busy'];
+  const titles = ['Export', 'Load', 'Blockgate', 'Best peer', 'Ratio', 'Target', 'CPU µs: ours / peer', 'fio busy, %'];
   return markdownTable(titles, judged.map(lineOf));
 }
 
 export function memoryTable(samples) {
-  const withCache = samples.filter(({ cacheBytes, name }) => cacheBytes !== undefined && name.endsWith('(unix)'));
+  const withCache = samples.filter(({ cacheBytes, name }) => cacheBytes !== undefined && /^RBD.*\(unix\)$/.test(name));
   const lines = [...new Set(withCache.map(({ name }) => name))].map((name) => {
     const own = withCache.filter((each) => each.name === name);
     const [peakBytes, { cacheBytes }] = [Math.max(...own.map((each) => each.peakBytes)), own[0]];

@@ -1,7 +1,6 @@
 import { residentBytes } from '../lib/process-usage.js';
-import { run } from '../lib/run.js';
 import { CONTENDERS } from './contenders.js';
-import { fio, LOADS } from './fio.js';
+import { fio, LOADS, writes } from './fio.js';
 import { cpuMicroseconds } from './processes.js';
 
 /** Long enough for Node to compile its hot path. Every server gets it. */
@@ -13,7 +12,8 @@ export function median(values) {
 }
 
 async function measureContender(name, loads, bench, seconds) {
-  const { start, prepare, cacheBytes } = CONTENDERS[name];
+  const { start, prepare, cacheBytes, task } = CONTENDERS[name];
+  if (task !== undefined) return [{ name, load: [...loads][0], ...(await task(bench)) }];
   const server = await start(bench);
   const samples = [];
   try {
@@ -42,21 +42,37 @@ async function measureContender(name, loads, bench, seconds) {
   return samples;
 }
 
+async function measureRounds(loadsByName, bench, { rounds, seconds }) {
+  const samples = [];
+  for (let round = 1; round <= rounds; round++) {
+    for (const [name, loads] of round % 2 ? loadsByName : loadsByName.toReversed()) {
+      const { volume } = CONTENDERS[name];
+      await bench.provide(volume);
+      const measured = await measureContender(name, loads, bench, seconds);
+      console.error(`round ${round}, ${name}: ${measured.map(({ iops }) => Math.round(iops)).join(' ')}`);
+      samples.push(...measured);
+      if ([...loads].some(writes)) await bench.settle(volume);
+    }
+  }
+  return samples;
+}
+
 /** Measures all that `rows` need, each contender once a round and in an order that changes. Resolves to the samples. */
-export async function measureRows(rows, bench, { rounds, seconds }) {
+export async function measureRows(rows, bench, options) {
   const loadsByName = new Map();
   for (const { ours, peers, load } of rows) {
     for (const name of [ours, ...peers]) loadsByName.set(name, (loadsByName.get(name) ?? new Set()).add(load));
   }
+  // Those that are compared share a cluster or need none, and each cluster is started only once.
+  const phaseOf = ([name]) => ({ rbdImage: 1, rbdClones: 1, replicatedImage: 2 })[CONTENDERS[name].volume] ?? 0;
   const samples = [];
-  for (let round = 1; round <= rounds; round++) {
-    for (const [name, loads] of round % 2 ? [...loadsByName] : [...loadsByName].reverse()) {
-      await bench.levelFor(name);
-      const measured = await measureContender(name, loads, bench, seconds);
-      console.error(`round ${round}, ${name}: ${measured.map(({ iops }) => Math.round(iops)).join(' ')}`);
-      samples.push(...measured);
-      await run('sync', ['--data', bench.file]);
-    }
-  }
+  for (const phase of [0, 1, 2])
+    samples.push(
+      ...(await measureRounds(
+        [...loadsByName].filter((each) => phaseOf(each) === phase),
+        bench,
+        options,
+      )),
+    );
   return samples;
 }

@@ -4,9 +4,8 @@ import { join } from 'node:path';
 import { residentBytes } from '../lib/process-usage.js';
 import { blockgate, run } from '../lib/run.js';
 import { MIB } from '../lib/sizes.js';
-import { blockgateCommand } from './contenders.js';
 import { fio, LOADS, nbdTarget } from './fio.js';
-import { cpuMicroseconds, startServer } from './processes.js';
+import { blockgateCommand, cpuMicroseconds, startServer } from './processes.js';
 import { formatNumber, markdownTable } from './report.js';
 import { median } from './rounds.js';
 
@@ -93,7 +92,7 @@ async function exportCounts(bench, seconds) {
 
 async function connectionCounts(bench, seconds) {
   const lines = [];
-  await bench.levelFor('file');
+  await bench.provide('largeFolios');
   for (const count of [1, 4, 16, 64]) {
     await withGateway(bench, [bench.file], async (server) => {
       const cells = await underLoad(
@@ -168,5 +167,6 @@ async function cacheSizes(bench, seconds) {
 }
 
 export async function* measureScaling(bench, seconds) {
+  await bench.provide('rbdImage');
   for (const measure of [exportCounts, connectionCounts, imageSizes, cacheSizes]) yield await measure(bench, seconds);
 }
