@@ -1,4 +1,4 @@
-/** A minimal io_uring for positioned reads and writes. Layouts are those of linux/io_uring.h. */
+/** A minimal io_uring for positioned reads and writes, and fdatasync. Layouts are those of linux/io_uring.h. */
 import { Block } from './arena.js';
 import { Errno, systemError } from './errors.js';
 import { type Address, orErrno, viewOf } from './ffi.js';
@@ -19,7 +19,8 @@ const FEATURE_LINKED_FILE = 1 << 12;
 const MAX_KERNEL_WORKERS = 1 << 16;
 const SUBMISSION_BYTES = 64;
 const COMPLETION_BYTES = 16;
-const Opcode = { READ: 22, WRITE: 23 } as const;
+export const Opcode = { SYNC: 3, READ: 22, WRITE: 23 } as const;
+const SYNC_DATA_ONLY = 1;
 const EntryFlag = { HARD_LINK: 8, ASYNC: 16 } as const;
 
 /**
@@ -116,10 +117,11 @@ export class IoUring {
     return (this.#layout.features & FEATURE_LINKED_FILE) !== 0;
   }
 
-  prepare(isWrite: boolean, start: Start, fd: number, offset: number, length: number, address: Address, tag: number) {
+  /** A sync takes a range and an address of zero. */
+  prepare(opcode: number, start: Start, fd: number, offset: number, length: number, address: Address, tag: number) {
     const entries = this.#entries;
     const at = (this.#tail & (this.#layout.submissionEntries - 1)) * SUBMISSION_BYTES;
-    entries.setUint8(at, isWrite ? Opcode.WRITE : Opcode.READ);
+    entries.setUint8(at, opcode);
     entries.setUint8(at + 1, start === 'inline' ? 0 : EntryFlag.ASYNC);
     if (start === 'chained' && this.#chainEndAt >= 0) {
       entries.setUint8(this.#chainEndAt + 1, EntryFlag.ASYNC | EntryFlag.HARD_LINK);
@@ -129,6 +131,7 @@ export class IoUring {
     setUint64LE(entries, at + 8, offset);
     setUint64LE(entries, at + 16, address);
     entries.setUint32(at + 24, length, true);
+    entries.setUint32(at + 28, opcode === Opcode.SYNC ? SYNC_DATA_ONLY : 0, true);
     entries.setUint32(at + 32, tag, true);
     this.#tail = (this.#tail + 1) | 0;
     this.#unsubmitted++;

@@ -3,14 +3,13 @@ import { duplicate } from '../../native/libc.js';
 import { type FlushDuty, LocalDevice } from '../backends/local/local-device.js';
 import { Cleanup } from '../cleanup.js';
 import type { BlockDevice } from '../device.js';
-import type { ThreadCache } from '../devices/thread-cache.js';
 import type { RateLimits } from '../devices/throttled-device.js';
 import { ZeroDetector } from '../devices/zero-detector.js';
 import { ExportStats } from '../export-stats.js';
 import { ExportViews } from './export-views.js';
 import { findLayer } from './layers.js';
 import { OverlayDevice } from './overlay-device.js';
-import { type LossListener, type SourceSpec, VolumeSource } from './volume-source.js';
+import { type LossListener, type SourceSpec, type VolumeHost, VolumeSource } from './volume-source.js';
 
 export interface VolumeSpec extends SourceSpec {
   /** Writes go to an overlay that is thrown away. */
@@ -53,9 +52,9 @@ export class HostedVolume {
   #overlayEpoch: string = randomUUID();
   #isSettling = false;
 
-  static open(spec: VolumeSpec, thread: ThreadCache, onLost: LossListener): Promise<HostedVolume> {
+  static open(spec: VolumeSpec, host: VolumeHost, onLost: LossListener): Promise<HostedVolume> {
     return Cleanup.onFailure(async (cleanup) => {
-      const source = new VolumeSource(spec, thread, onLost);
+      const source = new VolumeSource(spec, host, onLost);
       await source.open();
       cleanup.add(() => source.close());
       const overlay = spec.hasOverlay ? await OverlayDevice.over(source.device, spec.overlayFd) : undefined;

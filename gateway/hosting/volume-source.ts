@@ -26,6 +26,13 @@ export interface SourceSpec {
 /** If a loss `isHarmless`, every answered write is safe, and a client can go on wherever the volume is served next. */
 export type LossListener = (error: BlockgateError, isHarmless: boolean) => void;
 
+/** What a worker offers its volumes. */
+export interface VolumeHost {
+  readonly cache: ThreadCache;
+  /** See `OpenContext`. */
+  readonly mayBlock: () => boolean;
+}
+
 /** Closing an RBD image can take 5 s, if one of its watchers has died. */
 const LETTING_GO_MS = 12_000;
 const RETRY_MS = 50;
@@ -71,7 +78,7 @@ export class VolumeSource {
 
   constructor(
     private readonly spec: SourceSpec,
-    private readonly thread: ThreadCache,
+    private readonly host: VolumeHost,
     private readonly onLost: LossListener,
   ) {}
 
@@ -104,7 +111,8 @@ export class VolumeSource {
   #openOnce(spec: DeviceSpec): Promise<BlockDevice> {
     const { cacheMode: mode, cacheCounters: counters } = this.spec;
     return openDevice(spec, {
-      cache: mode === 'off' ? undefined : { thread: this.thread, mode },
+      cache: mode === 'off' ? undefined : { thread: this.host.cache, mode },
+      mayBlock: this.host.mayBlock,
       counters,
       waitsForStorage: true,
       onLost: (error, wasFenced = false) => {

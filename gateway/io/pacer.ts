@@ -1,4 +1,5 @@
 import { libc } from '../../native/libc.js';
+import { Chooser } from './chooser.js';
 
 /** Sleeping and being woken costs the two sides about this much, so a shorter wait is better spent polling. */
 const SPIN_MS = 0.06;
@@ -6,6 +7,11 @@ const SPIN_MS = 0.06;
 const NAP_US = 60;
 /** Between two looks at the other descriptors. */
 const RECEIVES_PER_POLL = 8;
+const TRIAL_WAITS = 600;
+/** Sleeping leaves the processor to others, so it wins a near tie. */
+const SLEEP_ADVANTAGE = 0.97;
+/** A longer round from one wait to the next says more about the client than about the way of waiting. */
+const MAX_ROUND_MS = 0.25;
 const PR_SET_TIMERSLACK = 29;
 
 /** In place of a number of descriptors: the one client that was expected has come, and was served. */
@@ -26,7 +32,8 @@ export interface EventSource {
  * How a worker waits once it has answered everything.
  *
  * A client with few requests in flight wants the next one seen at once, so the worker polls, for as long as
- * such waits are short. A client with a deep queue is busy with its replies anyway, so the worker naps and
+ * such waits are short and polling proves faster: it keeps the two on two cores, where a worker that sleeps may share
+ * one with its client. A client with a deep queue is busy with its replies anyway, so the worker naps and
  * then takes several requests in one go, which nearly halves its work for each.
  */
 export class Pacer {
@@ -34,6 +41,10 @@ export class Pacer {
   #lastExpected: Receiver | undefined;
   #mayNap = true;
   #wasLastWaitShort = false;
+  /** Between polling and sleeping. */
+  readonly #chooser = new Chooser(TRIAL_WAITS, SLEEP_ADVANTAGE);
+  #roundBeganAtMs = 0;
+  #roundsMs = 0;
 
   constructor(private readonly source: EventSource) {
     // By default the kernel may add 50 microseconds to a nap.
@@ -60,7 +71,11 @@ export class Pacer {
   #pollThenSleep(timeoutMs: number, receiver: Receiver | undefined): number {
     const { source } = this;
     const sinceMs = source.nowMs;
-    while (this.#wasLastWaitShort && source.nowMs - sinceMs < SPIN_MS) {
+    this.#roundsMs += Math.min(sinceMs - this.#roundBeganAtMs, MAX_ROUND_MS);
+    this.#roundBeganAtMs = sinceMs;
+    this.#chooser.record(1, this.#roundsMs);
+    const mayPoll = this.#wasLastWaitShort && !this.#chooser.takesOtherWay;
+    while (mayPoll && source.nowMs - sinceMs < SPIN_MS) {
       // Always epoll first: it tells of a hang-up behind requests that were waiting already.
       const count = source.collectEvents(0);
       if (count > 0) return count;

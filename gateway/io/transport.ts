@@ -4,7 +4,7 @@ import { type Address, orErrno } from '../../native/ffi.js';
 import type { IoVector } from '../../native/io-vector.js';
 import { libc } from '../../native/libc.js';
 import { MIB, setUint64LE } from '../../native/memory.js';
-import { FileSendChooser } from './file-send-chooser.js';
+import { Chooser } from './chooser.js';
 import { type LentFile, lentFiles } from './lent-files.js';
 
 /** A non-blocking byte stream. Calls return a byte count or a negative errno; -EAGAIN means "wait for `fd`". */
@@ -32,12 +32,20 @@ const [VECTOR_AT, VECTOR_COUNT_AT, FILE_OFFSET_AT] = [16, 24, 56];
 /** One buffer for all connections, so that it stays in the processor's cache. */
 const COPY_BYTES = MIB;
 const copy = Block.take(COPY_BYTES);
+const TRIAL_BYTES = 24 * MIB;
+/** Copying costs this process more, so it has to be clearly faster. */
+const COPY_ADVANTAGE = 1.15;
 /** After a pause this long, the kernel may have dropped pages that were lent. */
 const LOAN_FRESH_MS = 100;
 
 export class SocketTransport implements Transport {
   readonly hasBufferedInput = false;
-  readonly #chooser = new FileSendChooser();
+  /**
+   * Between `sendfile` and sending a copy. The first is twice as fast, except where the client's own copy trips over it:
+   * on AMD Zen 3, copying from page-aligned memory to a buffer that starts just past a page boundary, as those from
+   * malloc do, is four times slower. A copy lies at another alignment.
+   */
+  readonly #chooser = new Chooser(TRIAL_BYTES, COPY_ADVANTAGE);
   #fileSentAtMs = 0;
   /** EAGAIN while dropped pages are being read again, and the error if that has failed. */
   #reloadErrno = 0;
@@ -64,7 +72,9 @@ export class SocketTransport implements Transport {
     if (this.#reloadErrno !== 0) return -this.#reloadErrno;
     this.#fileSentAtMs = nowMs;
     const { fd } = file;
-    const result = this.#chooser.shouldCopy ? this.#sendCopy(fd, offset, length) : this.#sendPages(fd, offset, length);
+    const result = this.#chooser.takesOtherWay
+      ? this.#sendCopy(fd, offset, length)
+      : this.#sendPages(fd, offset, length);
     if (result > 0) this.#chooser.record(result, nowMs);
     return result;
   }

@@ -1,93 +1,77 @@
-import { EventEmitter } from 'node:events';
-import { Worker } from 'node:worker_threads';
-import { Budget, createSharedBudget, type SharedBudget } from '../../cache/budget.js';
-import { BlockgateError, Errno } from '../../native/errors.js';
-import type { NativeResource } from '../../native/leftovers.js';
-import { withDeadline } from '../deadline.js';
-import { log } from '../log.js';
-import { RpcEndpoint } from '../rpc/rpc.js';
-import { freeLeftovers } from './free-leftovers.js';
-import type { WorkerData } from './worker-main.js';
-import type { Supervisor, WorkerService } from './worker-service.js';
+import { createSharedBudget, type SharedBudget } from '../../cache/budget.js';
+import type { Tenant } from './tenants.js';
+import { WorkerHandle } from './worker-handle.js';
 
-/** Garbage on the data path dies young, so a small nursery is as fast and keeps the resident size down. */
-const NURSERY_MB = 8;
-const STOP_PATIENCE_MS = 3000;
-
-interface WorkerEvents {
-  volumeLost: [volumeId: number, reason: string];
-  /** `freed` resolves once its volumes can be opened again. */
-  crash: [freed: Promise<void>];
+export interface WorkerLimits {
+  /** For any volume. */
+  workers: number;
+  /** On top of those, for one volume each that gains by having a worker to itself. */
+  spareWorkers: number;
 }
 
-/** One worker thread, from its start to its end. A crashed one is replaced, never restarted. */
-export class WorkerHandle extends EventEmitter<WorkerEvents> {
-  readonly rpc: RpcEndpoint<WorkerService>;
-  readonly thread: Worker;
-  /** Resolves once the thread has ended and what it held is freed. */
-  readonly freed: Promise<void>;
-  hasEnded = false;
-  /** Kept by whoever places volumes. */
-  volumeCount = 0;
-  #isStopping = false;
-
-  constructor(readonly data: WorkerData) {
-    super();
-    this.setMaxListeners(0);
-    const resources = new Map<number, NativeResource>();
-    const supervisor: Supervisor = {
-      log: (level, message, fields) => log[level](message, fields),
-      trackResource: (id, resource) => (resource === undefined ? resources.delete(id) : resources.set(id, resource)),
-      volumeLost: (volumeId, reason) => this.emit('volumeLost', volumeId, reason),
-    };
-    this.thread = new Worker(new URL('./worker-main.js', import.meta.url), {
-      workerData: data,
-      // Node would close descriptors that were closed through libc already, and that are somebody else's by now.
-      trackUnmanagedFds: false,
-      // A host program that was given as text passes this option on, and a worker refuses it.
-      ...(process.execArgv.some((option) => option.startsWith('--input-type')) && { execArgv: [] }),
-      resourceLimits: { maxYoungGenerationSizeMb: NURSERY_MB },
-    });
-    this.rpc = new RpcEndpoint(this.thread, () => supervisor);
-    this.thread.on('error', (error) => log.error(`worker ${data.threadIndex} crashed: ${error.stack ?? error}`));
-    this.freed = new Promise((resolve) => {
-      this.thread.once('exit', () => {
-        this.hasEnded = true;
-        new Budget(data.budget, data.threadIndex).writeOff();
-        resolve(freeLeftovers([...resources.values()]));
-        if (!this.#isStopping) this.emit('crash', this.freed);
-        this.rpc.close(new BlockgateError(Errno.EIO, 'the worker that served the volume has ended', 'Connect again'));
-      });
-    });
-  }
-
-  /** Call once its volumes are closed. One that still waits for stalled storage is left to end by itself. */
-  async stop(): Promise<void> {
-    this.#isStopping = true;
-    if (!this.hasEnded) this.rpc.notify('exit');
-    await withDeadline(this.freed, STOP_PATIENCE_MS, () => new Error('still busy')).catch(() => this.thread.unref());
-  }
+export interface Placement extends Tenant {
+  readonly worker: WorkerHandle;
 }
+
+export interface Wishes {
+  /** Taken if it is alive and answers. */
+  preferred?: WorkerHandle | undefined;
+  wantsOwnWorker?: boolean;
+}
+
+const isAlive = (worker: WorkerHandle | undefined): worker is WorkerHandle => worker !== undefined && !worker.hasEnded;
 
 /** The worker threads, started as volumes need them. They share one cache budget. */
 export class WorkerPool {
   readonly #budget: SharedBudget;
+  readonly #limits: WorkerLimits;
+  /** The shared workers, the spare ones, and a last resort that never blocks, for when all shared ones are stuck. */
   readonly #slots: (WorkerHandle | undefined)[];
 
-  constructor(maxWorkers: number, cacheSizeBytes: number) {
-    this.#budget = createSharedBudget(cacheSizeBytes, maxWorkers);
-    this.#slots = Array.from({ length: maxWorkers });
+  constructor(limits: WorkerLimits, cacheSizeBytes: number) {
+    this.#limits = limits;
+    this.#slots = Array.from({ length: limits.workers + limits.spareWorkers + 1 });
+    this.#budget = createSharedBudget(cacheSizeBytes, this.#slots.length);
   }
 
   get running(): WorkerHandle[] {
-    return this.#slots.filter((worker) => worker !== undefined).filter((worker) => !worker.hasEnded);
+    return this.#slots.filter(isAlive);
   }
 
-  /** An idle worker, or else a new one, or else the one with the fewest volumes. */
-  leastLoaded(): WorkerHandle {
-    const [best] = this.running.sort((a, b) => a.volumeCount - b.volumeCount);
-    const threadIndex = this.#slots.findIndex((worker) => worker === undefined || worker.hasEnded);
-    if (best !== undefined && (best.volumeCount === 0 || threadIndex < 0)) return best;
+  /** Finds a worker for a volume or a mount, which must `leave` it in the end. */
+  async place({ preferred, wantsOwnWorker = false }: Wishes = {}): Promise<Placement> {
+    for (;;) {
+      const worker = isAlive(preferred) && !preferred.tenants.isStuck ? preferred : this.#choose(wantsOwnWorker);
+      const tenant = await worker.tenants.admit(worker !== this.#slots.at(-1));
+      if (tenant !== undefined) return { ...tenant, worker };
+    }
+  }
+
+  #choose(wantsOwnWorker: boolean): WorkerHandle {
+    const { workers, spareWorkers } = this.#limits;
+    const lastResort = workers + spareWorkers;
+    const own = wantsOwnWorker ? this.#unused(workers, lastResort) : undefined;
+    const [leastLoaded] = this.#answering(0, workers).sort((a, b) => a.tenants.count - b.tenants.count);
+    return own ?? this.#unused(0, workers) ?? leastLoaded ?? this.#answering(lastResort)[0] ?? this.#start(lastResort);
+  }
+
+  #answering(firstIndex: number, endIndex?: number): WorkerHandle[] {
+    return this.#slots
+      .slice(firstIndex, endIndex)
+      .filter(isAlive)
+      .filter(({ tenants }) => !tenants.isStuck);
+  }
+
+  /** An idle worker of these slots, or else a new one. */
+  #unused(firstIndex: number, endIndex: number): WorkerHandle | undefined {
+    const idle = this.#answering(firstIndex, endIndex).find(({ tenants }) => tenants.count === 0);
+    const freeIndex = this.#slots.findIndex(
+      (worker, index) => index >= firstIndex && index < endIndex && !isAlive(worker),
+    );
+    return idle ?? (freeIndex < 0 ? undefined : this.#start(freeIndex));
+  }
+
+  #start(threadIndex: number): WorkerHandle {
     const worker = new WorkerHandle({ budget: this.#budget, threadIndex });
     this.#slots[threadIndex] = worker;
     return worker;

@@ -18,6 +18,7 @@ import {
   type VolumeSpec,
   type VolumeState,
 } from '../hosting/hosted-volume.js';
+import type { VolumeHost } from '../hosting/volume-source.js';
 import type { LogSink } from '../log.js';
 import type { StreamState } from '../nbd/connection.js';
 import type { RpcEndpoint } from '../rpc/rpc.js';
@@ -34,15 +35,21 @@ const FENCED = 'this gateway no longer has the image, and every answered write i
 
 export class WorkerService {
   readonly #supervisor: RpcEndpoint<Supervisor>;
-  readonly #cache: ThreadCache;
+  readonly #host: VolumeHost;
   readonly #volumes = new Map<number, HostedVolume>();
   readonly #connections = new ServedConnections();
   readonly #abandonedVolumeIds = new Set<number>();
   readonly #mounts = new Map<number, FuseSession>();
+  #mayBlock = false;
 
   constructor(supervisor: RpcEndpoint<Supervisor>, cache: ThreadCache) {
     this.#supervisor = supervisor;
-    this.#cache = cache;
+    this.#host = { cache, mayBlock: () => this.#mayBlock };
+  }
+
+  /** Once a call with false has been answered, the thread is not blocked and will not be. */
+  allowBlocking(mayBlock: boolean): void {
+    this.#mayBlock = mayBlock;
   }
 
   #volume(volumeId: number): HostedVolume {
@@ -52,7 +59,7 @@ export class WorkerService {
   }
 
   async openVolume(volumeId: number, spec: VolumeSpec): Promise<VolumeFacts> {
-    const volume = await HostedVolume.open(spec, this.#cache, ({ message }, isHarmless) => {
+    const volume = await HostedVolume.open(spec, this.#host, ({ message }, isHarmless) => {
       this.#supervisor.notify('volumeLost', volumeId, message);
       if (isHarmless) this.#sendClientsAway(volumeId);
     });

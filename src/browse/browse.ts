@@ -33,7 +33,7 @@ async function exposeCandidates(source: DiskSource, cleanup: Cleanup) {
   const gateway = await Gateway.start({ ...GATEWAY_DEFAULTS, listeners: [], exports, workers: 1 });
   const label = formatSource(source);
   cleanup.add(() => stopPromptly(label, gateway.stop()));
-  const worker = gateway.workers.leastLoaded();
+  const { worker } = await gateway.workers.place();
   const watchdog = new Watchdog(label);
   const finding = findCandidates(new VolumeAccess(gateway, worker), gateway.catalog.fixed[0] as Export);
   const { root, candidates } = await watchdog.unlessStalled(watchdog.watch('read the partitions', finding));

@@ -1,6 +1,6 @@
 /** What the two engines have in common. */
 import type { MountState } from '../../gateway/fuse/mount-state.js';
-import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
 import type { DirectoryNode } from './tree.js';
 
 export const FUSE_ENGINES = ['native', 'fuse-native'] as const;

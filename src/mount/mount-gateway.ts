@@ -30,13 +30,24 @@ export interface GatewayMount {
   abandon(): Promise<void>;
 }
 
-function nativeRequest(gateway: Gateway, options: MountOptions, objects: ObjectViews): NativeEngineRequest {
-  const worker = gateway.volumes.open[0]?.worker ?? gateway.workers.leastLoaded();
-  return { ...options, worker, root: exportsRoot(new VolumeAccess(gateway, worker, objects)) };
+/** The mount answers for all exports, so its worker must not block for as long as it runs there. */
+function onWorker(
+  gateway: Gateway,
+  options: MountOptions,
+  objects: ObjectViews,
+  start: (request: NativeEngineRequest) => Promise<RunningEngine>,
+): Promise<RunningEngine> {
+  return Cleanup.onFailure(async (cleanup) => {
+    const { worker, leave } = await gateway.workers.place({ preferred: gateway.volumes.open[0]?.worker });
+    cleanup.add(leave);
+    const engine = await start({ ...options, worker, root: exportsRoot(new VolumeAccess(gateway, worker, objects)) });
+    void engine.ended.then(leave);
+    return engine;
+  });
 }
 
 function startEngine(gateway: Gateway, options: MountOptions, objects: ObjectViews): Promise<RunningEngine> {
-  if (options.engine === 'native') return startNativeEngine(nativeRequest(gateway, options, objects));
+  if (options.engine === 'native') return onWorker(gateway, options, objects, startNativeEngine);
   return startFuseNativeEngine({ ...options, root: exportsRoot(new VolumeAccess(gateway, undefined, objects)) });
 }
 
@@ -126,7 +137,9 @@ export function inheritMount(
     if (isTemporary) cleanup.add(() => removeFolder(directory));
     const objects = objectViewsUntil(cleanup);
     const start = () => startEngine(gateway, { ...options, directory }, objects);
-    const first = inheritNativeEngine(nativeRequest(gateway, { ...options, directory }, objects), record, lineage);
+    const first = onWorker(gateway, { ...options, directory }, objects, (request) =>
+      inheritNativeEngine(request, record, lineage),
+    );
     return supervise(first, start, { directory, isTemporary }, cleanup);
   });
 }

@@ -11,7 +11,7 @@ import {
   type TreePath,
 } from '../../gateway/fuse/file-tree.js';
 import { log } from '../../gateway/log.js';
-import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
 import { BlockgateError, Errno, errnoOf, messageOf, systemError } from '../../native/errors.js';
 
 export type Children = Map<string, TreeNode>;

@@ -6,7 +6,7 @@ import { createCopiesAddress } from '../../gateway/hosting/remote-copies.js';
 import { createSocketPair } from '../../gateway/io/sockets.js';
 import { SocketTransport } from '../../gateway/io/transport.js';
 import { log } from '../../gateway/log.js';
-import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
 import { Errno, systemError } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
 import type { Export, VolumePlan } from '../serve/catalog.js';

@@ -3,6 +3,7 @@ import { availableParallelism } from 'node:os';
 import type { CacheMode } from '../../gateway/devices/thread-cache.js';
 import type { RateLimits } from '../../gateway/devices/throttled-device.js';
 import type { TlsSettings } from '../../gateway/io/tls-server.js';
+import type { WorkerLimits } from '../../gateway/workers/worker-pool.js';
 import { GIB } from '../../native/memory.js';
 import type { Source } from '../sources/source.js';
 
@@ -40,14 +41,13 @@ export interface TlsConfig extends TlsSettings {
   isRequired: boolean;
 }
 
-export interface GatewayConfig {
+export interface GatewayConfig extends WorkerLimits {
   listeners: ListenAddress[];
   exports: ExportConfig[];
   tls?: TlsConfig | undefined;
   /** Allows listening beyond loopback although anybody could then use an export. */
   insecure: boolean;
   cacheSizeBytes: number;
-  workers: number;
   maxConnections: number;
   handshakeTimeoutMs: number;
   /** A TCP client that has vanished is dropped after about this long. */
@@ -71,6 +71,7 @@ export const GATEWAY_DEFAULTS = {
   insecure: false,
   cacheSizeBytes: GIB,
   workers: availableParallelism(),
+  spareWorkers: 8,
   maxConnections: 4096,
   handshakeTimeoutMs: 30_000,
   deadPeerS: 60,

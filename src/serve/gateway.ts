@@ -83,7 +83,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
   private constructor(config: GatewayConfig) {
     super();
     this.config = config;
-    this.workers = new WorkerPool(config.workers, config.cacheSizeBytes);
+    this.workers = new WorkerPool(config, config.cacheSizeBytes);
     this.volumes = new Volumes(this.workers);
     this.watch = new VolumeWatch(this.volumes);
   }

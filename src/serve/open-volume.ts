@@ -7,11 +7,12 @@ import { Cleanup } from '../../gateway/cleanup.js';
 import { ExportStats, sharedCounters } from '../../gateway/export-stats.js';
 import type { ExportSpec, VolumeFacts, VolumeSpec, VolumeState } from '../../gateway/hosting/hosted-volume.js';
 import type { ChangeHistory } from '../../gateway/nbd/meta-contexts.js';
-import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
+import type { Placement, WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { changeHistory } from '../sources/change-history.js';
 import { prepareDisk } from '../sources/prepare-disk.js';
-import { formatSource } from '../sources/source.js';
+import { formatSource, poolBehind } from '../sources/source.js';
 import type { Export, VolumePlan } from './catalog.js';
 
 interface VolumeEvents {
@@ -26,11 +27,16 @@ function withClaim(spec: DeviceSpec, claimFd: number): DeviceSpec {
   return withBaseOfSpec(spec, (base) => (base.kind === 'local' ? { ...base, claimFd } : base));
 }
 
+function isLocal({ source }: VolumePlan): boolean {
+  return (poolBehind(source)?.backend ?? 'rbd') !== 'rbd';
+}
+
 let lastVolumeId = 0;
 
 /** The main thread's handle on a volume that a worker has open. */
 export class OpenVolume extends EventEmitter<VolumeEvents> {
   readonly id = ++lastVolumeId;
+  readonly worker: WorkerHandle;
   readonly cacheCounters = sharedCounters(CACHE_COUNTER_COUNT);
   /** By export name. */
   readonly stats = new Map<string, ExportStats>();
@@ -46,11 +52,19 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
   #device: DeviceSpec | undefined;
   #isOnWorker = false;
 
-  constructor(
+  /** Follow with `open` or `prepareToInherit`. Writes through the kernel's cache are fastest on a worker that may block. */
+  static async place(plan: VolumePlan, workers: WorkerPool, preferred?: WorkerHandle): Promise<OpenVolume> {
+    const wantsOwnWorker = isLocal(plan) && !plan.readOnly && !plan.direct;
+    return new OpenVolume(plan, await workers.place({ preferred, wantsOwnWorker }));
+  }
+
+  private constructor(
     readonly plan: VolumePlan,
-    readonly worker: WorkerHandle,
+    private readonly placement: Placement,
   ) {
     super();
+    this.worker = placement.worker;
+    this.#cleanup.add(() => placement.leave());
     this.setMaxListeners(0);
   }
 
@@ -128,9 +142,8 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
     const cleanup = this.#cleanup;
     const onLost = (volumeId: number, reason: string) => volumeId === id && this.#lose(reason);
     const onCrash = () => this.#lose(`the worker that served ${this.label} has crashed`);
-    worker.volumeCount++;
     worker.on('volumeLost', onLost).on('crash', onCrash);
-    cleanup.add(() => worker.off('volumeLost', onLost).off('crash', onCrash).volumeCount--);
+    cleanup.add(() => worker.off('volumeLost', onLost).off('crash', onCrash));
     const prepared = await prepareDisk(plan.source, { readOnly: plan.readOnly, direct: plan.direct, fencing });
     cleanup.add(() => prepared.release());
     this.identity = prepared.identity;
@@ -145,6 +158,7 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
     this.facts = await worker.rpc.call('openVolume', id, spec);
     this.#isOnWorker = true;
     this.#cleanup.add(() => worker.hasEnded || worker.rpc.call('closeVolume', id));
+    if (isLocal(plan)) this.placement.wishToBlock();
   }
 
   #lose(reason: string): void {

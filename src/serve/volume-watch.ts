@@ -1,7 +1,7 @@
 /** Tells the operator what goes wrong on the data path. It reads shared memory, so a stuck worker cannot hide. */
 import type { FailureBox } from '../../gateway/failure-box.js';
 import { log } from '../../gateway/log.js';
-import type { WorkerHandle } from '../../gateway/workers/worker-pool.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
 import { warnOfPartialSector } from '../sources/raw-warnings.js';
 import type { OpenVolume } from './open-volume.js';
 
@@ -70,12 +70,14 @@ export class VolumeWatch {
 
   #findStalls({ worker, stats, plan }: OpenVolume, nowMs: number, stalls: Map<string, Stall>): void {
     const silentMs = this.#silenceOf(worker, nowMs);
-    const isWorkerStuck = silentMs >= STALLED_MS;
+    const isSilent = silentMs >= STALLED_MS;
     for (const name of stats.size > 0 ? stats.keys() : [plan.exportName]) {
       const pending = stats.get(name)?.pending;
       pending?.closeCohort(nowMs);
       const { requests = 0, longestWaitMs = 0 } = pending?.backlog(nowMs, STALLED_MS) ?? {};
-      if (requests === 0 && !isWorkerStuck) continue;
+      if (requests === 0 && !isSilent) continue;
+      // A worker that may block is silent whenever its disk is.
+      const isWorkerStuck = isSilent && !(worker.tenants.mayBlock && requests > 0);
       stalls.set(name, { requests, seconds: Math.floor(Math.max(longestWaitMs, silentMs) / 1000), isWorkerStuck });
     }
   }

@@ -1,7 +1,8 @@
 import { withDeadline } from '../../gateway/deadline.js';
 import { Latch } from '../../gateway/latch.js';
 import { log } from '../../gateway/log.js';
-import type { WorkerHandle, WorkerPool } from '../../gateway/workers/worker-pool.js';
+import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
+import type { WorkerPool } from '../../gateway/workers/worker-pool.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { baseOf, formatSource } from '../sources/source.js';
 import type { VolumePlan } from './catalog.js';
@@ -113,7 +114,7 @@ export class Volumes {
   async #open(slot: Slot, preferred: WorkerHandle | undefined): Promise<OpenVolume> {
     const { plan } = slot;
     await this.#closing.get(formatSource(plan.source));
-    const volume = new OpenVolume(plan, preferred?.hasEnded === false ? preferred : this.workers.leastLoaded());
+    const volume = await OpenVolume.place(plan, this.workers, preferred);
     try {
       await volume.open(this.#succession.fencingFor(plan), slot.lostBytes);
       await this.inheritedLosses.passTo(volume);

@@ -2,7 +2,7 @@ import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { Errno } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import type { HeldFile } from '../../../native/held-file.js';
-import { IoUring, type Start } from '../../../native/io-uring.js';
+import { IoUring, Opcode, type Start } from '../../../native/io-uring.js';
 import { libc } from '../../../native/libc.js';
 import type { Completion } from '../../device.js';
 import { Ready, reactor } from '../../io/reactor.js';
@@ -14,7 +14,7 @@ const SUBMIT_RETRY_MS = 5;
 const STALLED_MS = 250;
 
 interface Transfer {
-  isWrite: boolean;
+  opcode: number;
   offset: number;
   length: number;
   address: Address;
@@ -22,13 +22,10 @@ interface Transfer {
   isOnRing: boolean;
 }
 
-/**
- * The reads and writes of one descriptor that may block: on io_uring, or on threads where that will not do. Buffered
- * writes would be up to 30% faster on the worker itself, but a stalled disk would then hold up its other volumes.
- */
+/** The reads, writes and syncs of one descriptor that may block: on io_uring, or on threads where that will not do. */
 export class DiskQueue {
   readonly #file: HeldFile;
-  readonly #ring = process.env.BLOCKGATE_NO_IO_URING ? undefined : IoUring.create(DEPTH);
+  #ring = process.env.BLOCKGATE_NO_IO_URING ? undefined : IoUring.create(DEPTH);
   readonly #readStart: Start;
   readonly #writeStart: Start;
   readonly #writesOnRing: boolean;
@@ -53,31 +50,47 @@ export class DiskQueue {
     return this.#running.size > 0 && reactor.nowMs - this.#progressAtMs > STALLED_MS;
   }
 
+  get isIdle(): boolean {
+    return this.#running.size === 0;
+  }
+
   transfer(isWrite: boolean, offset: number, length: number, address: Address, done: Completion): void {
     const isOnRing = isWrite ? this.#writesOnRing : this.#ring !== undefined;
-    const transfer = { isWrite, offset, length, address, done, isOnRing };
+    this.#add({ opcode: isWrite ? Opcode.WRITE : Opcode.READ, offset, length, address, done, isOnRing });
+  }
+
+  /** An fdatasync. */
+  sync(done: Completion): void {
+    this.#add({ opcode: Opcode.SYNC, offset: 0, length: 0, address: 0, done, isOnRing: this.#ring !== undefined });
+  }
+
+  #add(transfer: Transfer): void {
     if (this.#running.size === 0) this.#progressAtMs = reactor.nowMs;
     if (this.#running.size < DEPTH) this.#start(transfer);
     else this.#waiting.push(transfer);
   }
 
   #start(transfer: Transfer): void {
-    const { isWrite, offset, length, address } = transfer;
+    const { opcode, offset, length, address } = transfer;
     const tag = this.#running.add(transfer);
     if (!transfer.isOnRing) {
       reactor.yieldToNode();
-      this.#threads
-        .run(() => this.#file.syscall(isWrite ? libc.pwrite : libc.pread, address, length, offset))
-        .then(
-          (result) => this.finished(tag, result),
-          () => this.finished(tag, -Errno.ENOMEM),
-        );
+      this.#callOnThread(transfer).then(
+        (result) => this.finished(tag, result),
+        () => this.finished(tag, -Errno.ENOMEM),
+      );
       return;
     }
-    const start = isWrite ? this.#writeStart : this.#readStart;
-    this.#ring?.prepare(isWrite, start, this.#file.fd, offset, length, address, tag);
+    const start = opcode === Opcode.SYNC ? 'deferred' : opcode === Opcode.WRITE ? this.#writeStart : this.#readStart;
+    this.#ring?.prepare(opcode, start, this.#file.fd, offset, length, address, tag);
     if (!this.#isSubmitDeferred) reactor.defer(this);
     this.#isSubmitDeferred = true;
+  }
+
+  #callOnThread({ opcode, offset, length, address }: Transfer): Promise<number> {
+    if (opcode === Opcode.SYNC) return this.#file.syscall(libc.fdatasync);
+    const call = opcode === Opcode.WRITE ? libc.pwrite : libc.pread;
+    return this.#threads.run(() => this.#file.syscall(call, address, length, offset));
   }
 
   runDeferred(): void {
@@ -109,15 +122,16 @@ export class DiskQueue {
     const next = this.#waiting.shift();
     if (next !== undefined) this.#start(next);
     // No bytes at all means that the file was cut short from outside. Zeroes would misreport that.
-    transfer.done.complete(result > 0 ? 0 : -result || Errno.EIO);
+    transfer.done.complete(result === transfer.length ? 0 : -result || Errno.EIO);
     if (this.#running.size === 0) this.#onIdle?.();
   }
 
-  /** Waits for what is in flight, since the kernel is using its memory. */
+  /** Waits for what is in flight, since the kernel is using its memory. Only syncs may follow. */
   async close(): Promise<void> {
-    if (this.#running.size > 0) await new Promise<void>((resolve) => (this.#onIdle = resolve));
+    while (!this.isIdle) await new Promise<void>((resolve) => (this.#onIdle = resolve));
     if (this.#ring === undefined) return;
     reactor.unwatch(this.#ring.fd);
     this.#ring.close();
+    this.#ring = undefined;
   }
 }

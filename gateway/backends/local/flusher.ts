@@ -1,29 +1,39 @@
-import { describeErrno, systemError } from '../../../native/errors.js';
-import type { HeldFile } from '../../../native/held-file.js';
-import { libc } from '../../../native/libc.js';
+import { describeErrno } from '../../../native/errors.js';
+import type { Completion } from '../../device.js';
+import { type Deferred, reactor } from '../../io/reactor.js';
 import { log } from '../../log.js';
 
-/** Runs one fdatasync at a time. Flushes that arrive meanwhile share the next. */
-export class Flusher {
-  readonly #file: HeldFile;
+/** Runs one fdatasync at a time. The flushes of one turn share it, and those that arrive meanwhile share the next. */
+export class Flusher implements Deferred, Completion {
   /** Linux drops the pages that it failed to write and reports that once, so a later success would be a lie. */
   lastingErrno = 0;
+  #waiting: Completion[] = [];
+  /** Those who were waiting when the call under way began. */
+  #covered: Completion[] = [];
 
-  constructor(file: HeldFile) {
-    this.#file = file;
+  constructor(
+    private readonly name: string,
+    private readonly sync: (done: Completion) => void,
+  ) {}
+
+  flush(done: Completion): void {
+    if (this.#waiting.push(done) === 1 && this.#covered.length === 0) reactor.defer(this);
   }
 
-  flush(): Promise<void> {
-    return this.#file.calls.share('flush', () => this.#sync());
+  runDeferred(): void {
+    this.#covered = this.#waiting;
+    this.#waiting = [];
+    this.sync(this);
   }
 
-  async #sync(): Promise<void> {
-    const { name } = this.#file;
-    const result = await this.#file.syscall(libc.fdatasync);
-    if (result < 0 && this.lastingErrno === 0) {
-      this.lastingErrno = -result;
-      log.error(`${name} lost writes: ${describeErrno(-result)}. Every flush fails until it is opened again`);
+  complete(errno: number): void {
+    if (errno !== 0 && this.lastingErrno === 0) {
+      this.lastingErrno = errno;
+      log.error(`${this.name} lost writes: ${describeErrno(errno)}. Every flush fails until it is opened again`);
     }
-    if (this.lastingErrno !== 0) throw systemError(this.lastingErrno, `flush ${name}`);
+    const covered = this.#covered;
+    this.#covered = [];
+    if (this.#waiting.length > 0) reactor.defer(this);
+    for (const done of covered) done.complete(this.lastingErrno);
   }
 }

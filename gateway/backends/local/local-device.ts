@@ -13,6 +13,7 @@ import { reactor } from '../../io/reactor.js';
 import { narrowRange } from '../../ranges.js';
 import { DiskQueue } from './disk-queue.js';
 import { Flusher } from './flusher.js';
+import { LoopCalls } from './loop-calls.js';
 import type { PageCache } from './page-cache.js';
 import type { Space } from './space.js';
 import { readUnaligned, writeUnaligned } from './unaligned.js';
@@ -49,13 +50,18 @@ export interface FlushDuty {
   unflushedEnd: number;
 }
 
-/** A file or block device. It answers at once the reads that the kernel's cache can, and queues all else. */
+/**
+ * A file or block device. It answers at once the reads that the kernel's cache can, and on a worker of its own also
+ * writes and flushes that are quick. It queues all else.
+ */
 export class LocalDevice extends BaseDevice {
   sizeBytes: number;
   override readonly readOnly: boolean;
   readonly #opened: OpenedPath;
   readonly #context: OpenContext;
   readonly #queue: DiskQueue;
+  readonly #mayBlock: () => boolean;
+  readonly #loopCalls: LoopCalls;
   readonly #flusher: Flusher;
   readonly #guard: WriteGuard | undefined;
   /** Ahead of the file's own gate, so that a flood of one kind of call leaves room there for the others. */
@@ -73,7 +79,12 @@ export class LocalDevice extends BaseDevice {
     this.sizeBytes = opened.sizeBytes;
     this.readOnly = opened.readOnly;
     this.#queue = new DiskQueue(file, { isBlockDevice, isDirect: directUnitBytes !== undefined });
-    this.#flusher = new Flusher(file);
+    this.#mayBlock = context.mayBlock ?? (() => false);
+    this.#loopCalls = new LoopCalls(
+      file.fd,
+      () => this.#mayBlock() && this.#failure === undefined && !this.#queue.isStalled,
+    );
+    this.#flusher = new Flusher(file.name, (done) => this.#sync(done));
     this.#guard = guarding && new WriteGuard(file, { ...guarding, onDeleted: (error) => this.#lose(error) });
     this.#ticket = lentFiles.add({
       fd: file.fd,
@@ -98,22 +109,30 @@ export class LocalDevice extends BaseDevice {
   }
 
   read(offset: number, length: number, address: Address, done: Completion): void {
-    if (this.#pageCache?.read(offset, length, address)) done.complete(0);
+    this.#loopCalls.noteRequest();
+    if (this.#pageCache?.read(offset, length, address, this.#mayBlock())) done.complete(0);
     else this.#transfer(false, offset, length, address, done);
   }
 
-  /** Never on the loop: on a frozen filesystem even a write with RWF_NOWAIT waits. */
   override write(offset: number, length: number, address: Address, done: Completion): void {
     const guard = this.#guard;
+    this.#loopCalls.noteRequest();
     if (guard === undefined || this.#failure !== undefined || guard.admitsAtOnce(offset + length)) {
-      this.#transfer(true, offset, length, address, done);
+      this.#write(offset, length, address, done);
       return;
     }
     reactor.yieldToNode();
     guard.admit(offset + length).then(
-      () => this.#transfer(true, offset, length, address, done),
+      () => this.#write(offset, length, address, done),
       (error) => done.complete(errnoOf(error)),
     );
+  }
+
+  /** RWF_NOWAIT would be no way onto a shared loop: on a frozen filesystem even such a write waits. */
+  #write(offset: number, length: number, address: Address, done: Completion): void {
+    const isBuffered = this.#opened.directUnitBytes === undefined;
+    if (isBuffered && this.#loopCalls.write(offset, length, address)) done.complete(0);
+    else this.#transfer(true, offset, length, address, done);
   }
 
   #transfer(isWrite: boolean, offset: number, length: number, address: Address, done: Completion): void {
@@ -134,6 +153,7 @@ export class LocalDevice extends BaseDevice {
     if (length < MIN_LENT_BYTES || !borrower.takesFiles) return false;
     const pageCache = this.#pageCache;
     if (!pageCache?.readsFreely || !pageCache.has(offset, length)) return false;
+    this.#loopCalls.noteRequest();
     borrower.takeFile(this.#ticket, offset, length);
     borrower.complete(0);
     return true;
@@ -173,11 +193,17 @@ export class LocalDevice extends BaseDevice {
 
   override flush(done: Completion): void {
     if (this.readOnly || this.#failure !== undefined) done.complete(this.#failure?.errno ?? 0);
-    else completeWith(this.#flush(), done);
+    else this.#flusher.flush(this.#guard?.checkedFlush(done) ?? done);
   }
 
-  #flush(): Promise<void> {
-    return this.#guard?.aroundFlush(() => this.#flusher.flush()) ?? this.#flusher.flush();
+  #sync(done: Completion): void {
+    const errno = this.#loopCalls.sync(this.#queue.isIdle);
+    if (errno === undefined) this.#queue.sync(done);
+    else done.complete(errno);
+  }
+
+  #flushUnchecked(): Promise<void> {
+    return completed(`flush ${this.#opened.file.name}`, (done) => this.#flusher.flush(done));
   }
 
   /** Whoever gets a copy of this descriptor has the writer's claim too. */
@@ -187,7 +213,7 @@ export class LocalDevice extends BaseDevice {
 
   /** The kernel tells a later opener nothing of a failure that somebody has heard of. This finds out about those. */
   async updateFlushDuty(): Promise<void> {
-    await this.#flusher.flush().catch(() => {});
+    await this.#flushUnchecked().catch(() => {});
   }
 
   get flushDuty(): FlushDuty {
@@ -229,8 +255,10 @@ export class LocalDevice extends BaseDevice {
     pageCache?.close();
     try {
       await this.#queue.close();
+      if (this.readOnly || isScratch) return;
+      await this.#flushUnchecked();
       // That a file was deleted matters only if there are writes to lose.
-      if (!this.readOnly && !isScratch) await (this.#guard?.unflushedEnd ? this.#flush() : this.#flusher.flush());
+      if (this.#guard?.unflushedEnd) await this.#guard.confirm(this.#guard.unflushedEnd);
     } finally {
       await file.close();
       await sharedClaim?.close();

@@ -106,7 +106,7 @@ async function describeFile(spec: LocalSpec, status: FileStatus, file: HeldFile)
   const unitBytes = sizeBytes % PAGE_BYTES === 0 ? PAGE_BYTES : SECTOR_BYTES;
   if (direct && sizeBytes % unitBytes !== 0) throw directAlignmentError(path);
   const traits = traitsOf(await file.filesystemMagic());
-  const { cachesExtent = false, knowsHoles = false } = traits;
+  const { cachedExtent, knowsHoles = false } = traits;
   return {
     file,
     sizeBytes,
@@ -114,7 +114,7 @@ async function describeFile(spec: LocalSpec, status: FileStatus, file: HeldFile)
     isBlockDevice: false,
     directUnitBytes: direct ? unitBytes : undefined,
     pageCache: direct ? undefined : await pageCacheOf(file, traits, false),
-    guarding: readOnly ? undefined : { cachesExtent, needsName: await needsName(spec, status) },
+    guarding: readOnly ? undefined : { cachedExtent, needsName: await needsName(spec, status) },
     space: new FileSpace(file, knowsHoles),
   };
 }

@@ -60,9 +60,9 @@ export class PageCache {
     return true;
   }
 
-  /** False if the kernel would have had to wait, or the file ends too soon. */
-  read(offset: number, length: number, address: Address): boolean {
-    if (!this.has(offset, length)) return false;
+  /** False if the kernel would have had to wait, or the file ends too soon. A loop that `mayBlock` need not ask first. */
+  read(offset: number, length: number, address: Address, mayBlock: boolean): boolean {
+    if (!(mayBlock && this.#readFlags === RWF_NOWAIT) && !this.has(offset, length)) return false;
     vector.clear().push(address, length);
     const result = orErrno(libc.preadv2(this.#file.fd, vector.address, 1, offset, this.#readFlags));
     if (result === -Errno.EOPNOTSUPP && this.readsFreely) this.#readFlags = 0;

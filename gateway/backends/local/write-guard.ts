@@ -1,10 +1,12 @@
 import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
 import type { FileExtent, HeldFile } from '../../../native/held-file.js';
+import type { Completion } from '../../device.js';
+import { completeWith } from '../../io/device-io.js';
 import { log } from '../../log.js';
+import type { FilesystemTraits } from './filesystems.js';
 
 export interface WriteGuardOptions {
-  /** Whether the filesystem tells a file's size without waiting. */
-  cachesExtent: boolean;
+  cachedExtent: FilesystemTraits['cachedExtent'];
   /** False for a file that is meant to have no name. */
   needsName: boolean;
   onDeleted(error: BlockgateError): void;
@@ -28,10 +30,14 @@ export class WriteGuard {
 
   /** Whether a write that ends at `end` is known, without waiting, to be in order. If not, ask `admit`. */
   admitsAtOnce(end: number): boolean {
-    const extent = this.#options.cachesExtent ? this.#file.cachedExtent() : undefined;
-    if (extent === undefined || this.#isDeleted(extent) || extent.sizeBytes < end) return false;
+    if (this.#options.cachedExtent === undefined || !this.#seemsToReach(end)) return false;
     this.unflushedEnd = Math.max(this.unflushedEnd, end);
     return true;
+  }
+
+  #seemsToReach(end: number): boolean {
+    const extent = this.#file.cachedExtent();
+    return extent !== undefined && !this.#isDeleted(extent) && extent.sizeBytes >= end;
   }
 
   async admit(end: number): Promise<void> {
@@ -39,12 +45,16 @@ export class WriteGuard {
     this.unflushedEnd = Math.max(this.unflushedEnd, end);
   }
 
-  /** Runs `flush`, and rejects unless what it covered is still part of a file with a name. */
-  async aroundFlush(flush: () => Promise<void>): Promise<void> {
+  /** For a flush that begins now. It fails unless what it covered is still part of a file with a name. */
+  checkedFlush(done: Completion): Completion {
     const coveredEnd = this.unflushedEnd;
     this.unflushedEnd = 0;
-    await flush();
-    await this.confirm(coveredEnd);
+    const complete = (errno: number) => {
+      if (errno !== 0 || (this.#options.cachedExtent === 'current' && this.#seemsToReach(coveredEnd)))
+        done.complete(errno);
+      else completeWith(this.confirm(coveredEnd), done);
+    };
+    return { complete };
   }
 
   /** Rejects unless the file still has a name, and reaches `end`. */

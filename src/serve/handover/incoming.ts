@@ -60,7 +60,7 @@ export class IncomingGateway implements Inheritance {
     const { volumes, workers } = this.#gateway;
     if (plan === undefined || this.#planKeys.has(plan.key) || volumes.isOpen(plan)) return undefined;
     this.#planKeys.add(plan.key);
-    const volume = new OpenVolume(plan, workers.leastLoaded());
+    const volume = await OpenVolume.place(plan, workers);
     await volume.prepareToInherit(record.identity, record.claim?.fd);
     return volume;
   }

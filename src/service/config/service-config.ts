@@ -147,6 +147,7 @@ export async function buildServiceConfig(invocation: Invocation, document: Confi
       insecure: settings.insecure ?? GATEWAY_DEFAULTS.insecure,
       cacheSizeBytes: settings.cacheSize ?? GATEWAY_DEFAULTS.cacheSizeBytes,
       workers: settings.workers ?? GATEWAY_DEFAULTS.workers,
+      spareWorkers: settings.workers === undefined ? GATEWAY_DEFAULTS.spareWorkers : 0,
       maxConnections: settings.maxConnections ?? GATEWAY_DEFAULTS.maxConnections,
       handshakeTimeoutMs: handshakeTimeout ? handshakeTimeout * 1000 : GATEWAY_DEFAULTS.handshakeTimeoutMs,
       deadPeerS: settings.deadPeerTimeout ?? GATEWAY_DEFAULTS.deadPeerS,

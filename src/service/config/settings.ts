@@ -58,7 +58,11 @@ const SECURITY = {
 
 const RESOURCES = {
   cacheSize: single('size', parseSize, 'memory for the object cache (default: 1G)'),
-  workers: single('count', wholeNumber(1, 1024), 'the most worker threads (default: one per core)'),
+  workers: single(
+    'count',
+    wholeNumber(1, 1024),
+    'the most worker threads (default: one per core, and 8 for local volumes)',
+  ),
   maxConnections: single('count', wholeNumber(1, 1_000_000), 'the most NBD connections (default: 4096)'),
   handshakeTimeout: seconds('how long a client may take to choose an export (default: 30)'),
   deadPeerTimeout: seconds('drop a TCP client that has vanished after about this long (default: 60)'),

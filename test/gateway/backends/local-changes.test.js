@@ -123,11 +123,18 @@ test('holes are believed only of a filesystem that is known to find all data', n
 
 test('a flush does not wait for a queue of trims, and none of them fails', async (t) => {
   const device = await open(t, await filledFile(t));
-  const { mock } = t.mock.method(BlockingCalls.prototype, 'syscall');
+  const { syscall } = BlockingCalls.prototype;
+  let letTrimsGo;
+  const trimsMayGo = new Promise((resolve) => (letTrimsGo = resolve));
+  t.mock.method(BlockingCalls.prototype, 'syscall', function (call, ...args) {
+    if (call !== libc.fallocate) return syscall.call(this, call, ...args);
+    return this.run(() => trimsMayGo).then(() => syscall.call(this, call, ...args));
+  });
   const trim = (_, index) => completed('trim', (done) => device.trim(index * 4096, 4096, done));
-  await Promise.all([...Array.from({ length: 256 }, trim), flushDevice(device)]);
-  const placeInGate = mock.calls.findIndex((call) => call.arguments[0] === libc.fdatasync);
-  assert.ok(placeInGate >= 0 && placeInGate < 8, `the flush was call ${placeInGate}`);
+  const trims = Array.from({ length: 256 }, trim);
+  await flushDevice(device);
+  letTrimsGo();
+  await Promise.all(trims);
   assert.deepEqual(await device.dataRanges(0, MIB), []);
 });
 
@@ -139,8 +146,8 @@ test('what io_uring gives up on is tried again', needs('io_uring', probeRing), a
   const device = await open(t, path);
   const { prepare, reap } = IoUring.prototype;
   const refusals = [Errno.EAGAIN, Errno.ECANCELED, Errno.EAGAIN];
-  t.mock.method(IoUring.prototype, 'prepare', function (isWrite, start, _fd, ...rest) {
-    prepare.call(this, isWrite, start, -1, ...rest);
+  t.mock.method(IoUring.prototype, 'prepare', function (opcode, start, _fd, ...rest) {
+    prepare.call(this, opcode, start, -1, ...rest);
   });
   t.mock.method(IoUring.prototype, 'reap', function (queue) {
     reap.call(this, { finished: (tag) => queue.finished(tag, -refusals.pop()) });

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { FileSendChooser } from '#dist/gateway/io/file-send-chooser.js';
+import { Chooser } from '#dist/gateway/io/chooser.js';
 import { Pacer, QueueDepthGauge, SERVED } from '#dist/gateway/io/pacer.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
@@ -8,11 +8,11 @@ import { MIB, scratchFile, seededBytes } from '../../support/scratch.js';
 
 test('a connection settles on the faster way to send a file, and prefers sendfile in a tie', () => {
   const shareCopied = (copyMs, sendfileMs) => {
-    const chooser = new FileSendChooser();
+    const chooser = new Chooser(24 * MIB, 1.15);
     let copies = 0;
     for (let sent = 0, nowMs = 0; sent < 10_000; sent++) {
-      copies += Number(chooser.shouldCopy);
-      nowMs += chooser.shouldCopy ? copyMs : sendfileMs;
+      copies += Number(chooser.takesOtherWay);
+      nowMs += chooser.takesOtherWay ? copyMs : sendfileMs;
       chooser.record(MIB, nowMs);
     }
     return Math.round(copies / 1000) / 10;

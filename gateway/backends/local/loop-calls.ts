@@ -1,0 +1,70 @@
+import { performance } from 'node:perf_hooks';
+import { type Address, orErrno } from '../../../native/ffi.js';
+import { libc } from '../../../native/libc.js';
+import { MIB } from '../../../native/memory.js';
+
+/** A write that takes longer has waited for the disk, and the queue would have let others run beside it. */
+const SLOW_WRITE_MS = 0.25;
+const SLOW_WRITE_MS_PER_BYTE = 2 / MIB;
+/** Beyond this, the trip through the queue hardly counts. */
+const SLOW_FLUSH_MS = 2;
+/** A client that does more between two flushes has requests that should not wait for one. */
+const MAX_REQUESTS_PER_FLUSH = 4;
+/** A slow call sends its kind to the queue for this many times as long as it took. */
+const REST_FACTOR = 8;
+const MAX_REST_MS = 10_000;
+
+/** Whether one kind of call has been quick lately. */
+class Promptness {
+  #restUntilMs = 0;
+
+  holdsAt(nowMs: number): boolean {
+    return nowMs >= this.#restUntilMs;
+  }
+
+  noteCall(startedAtMs: number, slowMs: number): void {
+    const nowMs = performance.now();
+    if (nowMs - startedAtMs > slowMs)
+      this.#restUntilMs = nowMs + Math.min((nowMs - startedAtMs) * REST_FACTOR, MAX_REST_MS);
+  }
+}
+
+/**
+ * Writes and flushes on the worker's loop, which spares them a trip to another thread and back. Any of them may block
+ * for good, so they are made only while the worker has no other volume, and only for as long as they are quick.
+ */
+export class LoopCalls {
+  readonly #writes = new Promptness();
+  readonly #flushes = new Promptness();
+  #requestsSinceFlush = 0;
+
+  constructor(
+    private readonly fd: number,
+    private readonly mayBlock: () => boolean,
+  ) {}
+
+  noteRequest(): void {
+    this.#requestsSinceFlush++;
+  }
+
+  /** False if it is still to be done, even in part. The queue then finds out why. */
+  write(offset: number, length: number, address: Address): boolean {
+    if (!this.mayBlock()) return false;
+    const startedAtMs = performance.now();
+    if (!this.#writes.holdsAt(startedAtMs)) return false;
+    const writtenBytes = libc.pwrite(this.fd, address, length, offset);
+    this.#writes.noteCall(startedAtMs, SLOW_WRITE_MS + length * SLOW_WRITE_MS_PER_BYTE);
+    return writtenBytes === length;
+  }
+
+  /** Returns 0 or the errno of an fdatasync, or undefined if that is still to be done. */
+  sync(isQueueIdle: boolean): number | undefined {
+    const isAlone = isQueueIdle && this.#requestsSinceFlush <= MAX_REQUESTS_PER_FLUSH;
+    const startedAtMs = performance.now();
+    this.#requestsSinceFlush = 0;
+    if (!isAlone || !this.mayBlock() || !this.#flushes.holdsAt(startedAtMs)) return undefined;
+    const result = orErrno(libc.fdatasync(this.fd));
+    this.#flushes.noteCall(startedAtMs, SLOW_FLUSH_MS);
+    return Math.abs(result);
+  }
+}
