@@ -41,6 +41,8 @@ export interface RbdSpec extends RbdTarget {
 
 /** So that an idle volume's loss comes to light too. */
 const HEARTBEAT_MS = 10_000;
+/** How soon write-back learns of a shrink. */
+const HEADER_POLL_MS = 25;
 /** How long the operations of a fenced client get to fail by themselves. */
 const STUCK_MS = 250;
 
@@ -186,6 +188,9 @@ async function assemble(client: CephClient, spec: RbdSpec, context: OpenContext,
   });
   const heartbeat = setInterval(() => lease.renew(), HEARTBEAT_MS).unref();
   cleanup.add(() => clearInterval(heartbeat));
+  const headerPoll =
+    journal && setInterval(() => cached?.cache.dirtyBytes && gate.followHeader(), HEADER_POLL_MS).unref();
+  cleanup.add(() => clearInterval(headerPoll));
   const uncached = emptiesCache ? new UncachedReads(leased, image) : leased;
   const gated = new GatedDevice(cached && ancestry ? ancestry.above(cached) : uncached, gate);
   const settled = await inheritance?.settle(gated).catch(async (error) => {

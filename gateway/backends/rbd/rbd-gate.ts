@@ -51,6 +51,11 @@ export class RbdGate implements Gate {
     else this.#whenCurrent(resume);
   }
 
+  /** Without waiting for a request: unsaved writes that a shrink has cut off must not land once the image has grown again. */
+  followHeader(): void {
+    if (!this.#isCurrent && this.#rereading === undefined) this.#whenCurrent(() => {});
+  }
+
   #whenCurrent(resume: (errno: number) => void): void {
     if (this.#parts.lease.isLost) {
       resume(Errno.EIO);

@@ -2,7 +2,10 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { run } from '../../../scripts/lib/run.js';
+import { openRbd } from '#dist/gateway/backends/rbd/open-rbd.js';
+import { layersOf } from '#dist/gateway/hosting/layers.js';
+import { writeBytes } from '#dist/gateway/io/device-io.js';
+import { eventually, ROOT, run } from '../../../scripts/lib/run.js';
 import { ceph, cloneImage, createImage, exportImage, rbd, removeLater, uniqueName } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
 import { exercise } from '../../support/model.js';
@@ -137,6 +140,29 @@ describe('RBD', needsCeph(), () => {
       assert.equal((await client.request({ command: Cmd.READ, ...crossing })).error, Wire.EINVAL);
     });
   }
+
+  test('a shrink takes unsaved writes with it, though no request comes before the image has grown again', async (t) => {
+    const image = await createImage(t, '16M');
+    const nodeArgs = ['--import', join(ROOT, 'test/support/hold-write-back.js')];
+    const gateway = await serve(t, [`rbd:${image}`, '--cache-mode=writeback'], { nodeArgs });
+    const client = await NbdClient.open(t, gateway.socket);
+    for (const offset of [0, 12 * MIB]) await client.write(offset, DATA);
+    await rbd(['resize', '--no-progress', '--size=8M', '--allow-shrink', image]);
+    await eventually('the write-back', async () => (await exportImage(image))[0] === DATA[0]);
+    await rbd(['resize', '--no-progress', '--size=16M', image]);
+    await client.flush();
+    assert.deepEqual(await client.read(12 * MIB, DATA.length), Buffer.alloc(DATA.length));
+  });
+
+  test('a write that librbd refuses, as during a shrink, fails and leaves the image usable', async (t) => {
+    const image = await createImage(t, '8M');
+    const [pool, name] = image.split('/');
+    const device = await openRbd({ kind: 'rbd', ceph: {}, pool, namespace: '', image: name, readOnly: false }, {});
+    await assert.rejects(writeBytes(layersOf(device).at(-1), 12 * MIB, DATA), { errno: Wire.EINVAL });
+    await writeBytes(device, 0, DATA);
+    await device.close();
+    assert.equal(await rbd(['lock', 'ls', image]), '');
+  });
 
   test('a reader of the head is not cached, sees the writer, and never takes the lock', async (t) => {
     const image = await createImage(t, '8M');
