@@ -5,7 +5,7 @@ import { BlockingCalls } from './blocking-calls.js';
 import { Errno, systemError } from './errors.js';
 import type { NativeFunction } from './ffi.js';
 import { declareResource } from './leftovers.js';
-import { duplicate, libc } from './libc.js';
+import { BlockIoctl, duplicate, libc } from './libc.js';
 import { libcFiles } from './libc-files.js';
 import { getUint64LE } from './memory.js';
 
@@ -115,6 +115,14 @@ export class HeldFile {
     if (libcFiles().statx(this.fd, '', flags, Want.SIZE | Want.LINKS, cachedStatx) < 0) return undefined;
     cachedExtent.sizeBytes = getUint64LE(cachedStatxView, Statx.SIZE);
     cachedExtent.linkCount = cachedStatxView.getUint32(Statx.LINKS, true);
+    return cachedExtent;
+  }
+
+  /** The same for a block device, whose size `statx` does not tell. It never waits. */
+  deviceExtent(): FileExtent | undefined {
+    if (libc.ioctl(this.fd, BlockIoctl.GET_SIZE, cachedStatx) < 0) return undefined;
+    cachedExtent.sizeBytes = getUint64LE(cachedStatxView, 0);
+    cachedExtent.linkCount = 1;
     return cachedExtent;
   }
 

@@ -73,7 +73,12 @@ export const libc = lazyLibrary('libc.so.6', REMEDY, (bind, symbol) => ({
 
 export const Fallocate = { ALLOCATE: 0, KEEP_SIZE: 1, PUNCH_HOLE: 2, ZERO_RANGE: 0x10 } as const;
 export const Seek = { END: 2, DATA: 3, HOLE: 4 } as const;
-export const BlockIoctl = { GET_READ_ONLY: 0x125e, GET_SECTOR_BYTES: 0x1268, DISCARD: 0x1277 } as const;
+export const BlockIoctl = {
+  GET_READ_ONLY: 0x125e,
+  GET_SECTOR_BYTES: 0x1268,
+  GET_SIZE: 0x80081272,
+  DISCARD: 0x1277,
+} as const;
 export const F_DUPFD_CLOEXEC = 1030;
 export const RWF_NOWAIT = 8;
 /** The same bits are O_, SOCK_, EFD_ and EPOLL_ flags. */

@@ -33,7 +33,7 @@ export interface OpenedPath {
   directUnitBytes: number | undefined;
   /** Absent where a read on the loop might wait. */
   pageCache: PageCache | undefined;
-  /** For a writable file. */
+  /** Unless it is read-only. */
   guarding: Omit<WriteGuardOptions, 'onDeleted'> | undefined;
   space: Space;
   /** What holds the writer's claim, if `file` does not. */

@@ -114,7 +114,7 @@ async function describeFile(spec: LocalSpec, status: FileStatus, file: HeldFile)
     isBlockDevice: false,
     directUnitBytes: direct ? unitBytes : undefined,
     pageCache: direct ? undefined : await pageCacheOf(file, traits, false),
-    guarding: readOnly ? undefined : { cachedExtent, needsName: await needsName(spec, status) },
+    guarding: readOnly ? undefined : { isBlockDevice: false, cachedExtent, needsName: await needsName(spec, status) },
     space: new FileSpace(file, knowsHoles),
   };
 }
@@ -132,7 +132,7 @@ async function describeBlockDevice(spec: LocalSpec, { device }: FileStatus, file
     isBlockDevice: true,
     directUnitBytes: direct ? sectorBytes : undefined,
     pageCache: direct ? undefined : await pageCacheOf(file, BLOCK_DEVICE_TRAITS, true),
-    guarding: undefined,
+    guarding: readOnly ? undefined : { isBlockDevice: true, cachedExtent: 'current', needsName: false },
     space: new BlockDeviceSpace(file, { unitBytes, zeroingDiscardBytes, hasWriteZeroes: await hasWriteZeroes(device) }),
   };
 }

@@ -115,11 +115,11 @@ export class ThinDevice extends DeviceWrapper {
   }
 
   async #isMapCurrent(): Promise<boolean> {
+    // What was cut off is no hole. This comes first, since the flush that reports such a loss must be a client's.
+    if ((await this.#file.syscall(libc.lseek, 0, Seek.END)) < this.#mappedBytes) return false;
     // What waits in the kernel's cache is not counted yet. A writer's own flush keeps a failure for its clients.
     if (!this.readOnly) await flushDevice(this.inner);
     else if ((await this.#file.syscall(libc.fdatasync)) < 0) return false;
-    // What was cut off is no hole.
-    if ((await this.#file.syscall(libc.lseek, 0, Seek.END)) < this.#mappedBytes) return false;
     return (await deviceTraffic(this.#volume.device)).writtenBytes <= this.#expectedBytes;
   }
 }

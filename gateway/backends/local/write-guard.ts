@@ -1,11 +1,13 @@
-import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
+import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
 import type { FileExtent, HeldFile } from '../../../native/held-file.js';
+import { libc, Seek } from '../../../native/libc.js';
 import type { Completion } from '../../device.js';
 import { completeWith } from '../../io/device-io.js';
 import { log } from '../../log.js';
 import type { FilesystemTraits } from './filesystems.js';
 
 export interface WriteGuardOptions {
+  isBlockDevice: boolean;
   cachedExtent: FilesystemTraits['cachedExtent'];
   /** False for a file that is meant to have no name. */
   needsName: boolean;
@@ -14,7 +16,7 @@ export interface WriteGuardOptions {
 
 /**
  * The kernel takes writes to a file that was deleted, and one beyond the end of a file that was cut short grows it
- * again, with zeroes where its data was. This looks before each write and after each flush.
+ * again, with zeroes where its data was. A block device that shrinks drops unflushed writes without a word. This looks before each write and after each flush.
  */
 export class WriteGuard {
   readonly #file: HeldFile;
@@ -36,7 +38,7 @@ export class WriteGuard {
   }
 
   #seemsToReach(end: number): boolean {
-    const extent = this.#file.cachedExtent();
+    const extent = this.#options.isBlockDevice ? this.#file.deviceExtent() : this.#file.cachedExtent();
     return extent !== undefined && !this.#isDeleted(extent) && extent.sizeBytes >= end;
   }
 
@@ -75,7 +77,12 @@ export class WriteGuard {
   }
 
   /** NFS answers ESTALE for a file that another host has deleted. */
-  #readExtent(): Promise<FileExtent> {
+  async #readExtent(): Promise<FileExtent> {
+    if (this.#options.isBlockDevice) {
+      const sizeBytes = await this.#file.syscall(libc.lseek, 0, Seek.END);
+      if (sizeBytes < 0) throw systemError(-sizeBytes, `find the size of ${this.#file.name}`);
+      return { sizeBytes: Number(sizeBytes), linkCount: 1 };
+    }
     const deleted = { sizeBytes: 0, linkCount: 0 };
     return this.#file.status().catch((error) => (errnoOf(error) === Errno.ESTALE ? deleted : Promise.reject(error)));
   }

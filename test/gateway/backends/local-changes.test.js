@@ -91,7 +91,9 @@ test('a block device that shrinks gives errors, and one that is left without byt
     return run('losetup', ['--set-capacity', loop]);
   };
   await readBytes(device, 0, MIB);
+  await writeBytes(device, 600 * KIB, Buffer.alloc(4096));
   await shrinkTo(512 * KIB);
+  await assert.rejects(flushDevice(device), { errno: Errno.EIO });
   await assert.rejects(readBytes(device, 508 * KIB, 8 * KIB));
   await assert.rejects(writeBytes(device, 600 * KIB, Buffer.alloc(4096)));
   await shrinkTo(0);
