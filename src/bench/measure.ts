@@ -118,8 +118,7 @@ export function measure(
       }
     };
 
-    // All of a trace counts, so it has no warm-up.
-    const warming = trace === undefined ? startLoad() : undefined;
+    const warming = plan.warmUpS > 0 ? startLoad() : undefined;
     if (warming !== undefined) await runFor(warming, plan.warmUpS, 0);
     const cacheBefore = await Promise.race([
       target.cacheLookups(),

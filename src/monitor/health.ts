@@ -4,7 +4,7 @@ import { X509Certificate } from 'node:crypto';
 import { logTrouble } from '../log/standard-error.js';
 import type { Finding, HealthStatus } from '../pools/health.js';
 import type { OpenVolume } from '../serve/open-volume.js';
-import { describeStall } from '../serve/volume-watch.js';
+import { describeStall, type Stall } from '../serve/volume-watch.js';
 import type { ExportReport, GatewayReport } from './report.js';
 
 export const SEVERITIES: readonly HealthStatus[] = ['ok', 'warn', 'error'];
@@ -30,6 +30,11 @@ export function verdictOf(findings: Finding[]): Verdict {
   return { status: reasons[0]?.status ?? 'ok', reasons };
 }
 
+function stallFinding(name: string, stall: Stall): Finding {
+  const status = stall.seconds < FATAL_STALL_S ? 'warn' : 'error';
+  return { status, reason: `the export "${name}" is stalled: ${describeStall(stall)}` };
+}
+
 function exportFindings({ name, state, reason, hasRecentErrors, stall, cache }: ExportReport): Finding[] {
   const findings: Finding[] = [];
   const add = (status: Finding['status'], text: string) =>
@@ -37,7 +42,7 @@ function exportFindings({ name, state, reason, hasRecentErrors, stall, cache }: 
   if (state === 'failed') add('error', `has failed: ${reason}`);
   if (state === 'standby') add('warn', `is standing by: ${reason}`);
   if (state === 'opening') add('warn', 'is being opened');
-  if (stall) add(stall.seconds < FATAL_STALL_S ? 'warn' : 'error', `is stalled: ${describeStall(stall)}`);
+  if (stall) findings.push(stallFinding(name, stall));
   if (cache.lostBytes > 0) add('error', 'may have lost writes; its next flush will fail');
   if (hasRecentErrors) add('warn', 'has answered requests with errors in the last minute');
   return findings;
@@ -49,6 +54,13 @@ export function gatewayFindings({ exports, clients, maxConnections, isStopping }
   if (clients.length >= maxConnections)
     findings.push({ status: 'warn', reason: `all ${maxConnections} connections are taken` });
   return findings;
+}
+
+/** For the exports that a reload has removed, and whose last requests still wait. */
+export function leftoverFindings(stalls: ReadonlyMap<string, Stall>, { exports }: GatewayReport): Finding[] {
+  return [...stalls].flatMap(([name, stall]) =>
+    exports.some((each) => each.name === name) ? [] : stallFinding(name, stall),
+  );
 }
 
 export function displacementFinding({ label }: OpenVolume): Finding {

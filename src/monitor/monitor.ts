@@ -4,6 +4,7 @@ import {
   displacementFinding,
   expiryFindings,
   gatewayFindings,
+  leftoverFindings,
   logFindings,
   type Verdict,
   verdictOf,
@@ -42,6 +43,7 @@ export class Monitor {
       ...report,
       health: verdictOf([
         ...gatewayFindings(report),
+        ...leftoverFindings(this.gateway.watch.stalls, report),
         ...volumes.displaced.map(displacementFinding),
         ...storage,
         ...expiry,

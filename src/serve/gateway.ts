@@ -193,11 +193,15 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
 
   /** Ends the pause of a handover. Resolves once the volumes that were given up are back, or lost. */
   async resume(): Promise<void> {
-    const returns = this.workers.running.map(({ rpc }) => rpc.call('resume'));
+    const returns = this.workers.running.map(({ rpc, tenants }) => {
+      const resumed = rpc.call('resume').catch(() => {});
+      // Such a worker may be waiting for its disk, and a local volume is never given up.
+      return tenants.mayBlock ? undefined : resumed;
+    });
     this.volumes.resume();
     for (const client of this.clients) client.resume();
     this.sockets.resume();
-    await Promise.allSettled(returns);
+    await Promise.all(returns);
   }
 
   /** For a start that has failed. */

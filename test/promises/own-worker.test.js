@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import { eventually } from '../../scripts/lib/run.js';
+import { attemptBlockgate, eventually } from '../../scripts/lib/run.js';
 import { freeze, newFilesystem } from '../support/filesystems.js';
 import { serve } from '../support/gateway.js';
 import { mountPoint, needsFuse, openFile, readAt } from '../support/mount.js';
@@ -11,6 +11,7 @@ import { NbdClient } from '../support/nbd-client.js';
 import { needsRoot } from '../support/needs.js';
 import { page, textAt } from '../support/pages.js';
 import { MIB, scratchFolder } from '../support/scratch.js';
+import { serveConfig } from '../support/service.js';
 
 const NAMES = Array.from({ length: 12 }, (_, number) => `disk${number}`);
 
@@ -93,6 +94,29 @@ describe('a worker of its own', { ...needsRoot(), concurrency: true }, () => {
     await thaw();
     await Promise.all(writes);
     assert.deepEqual([await textAt(first), await textAt(second)], ['first', 'second']);
+  });
+
+  test('that is stuck keeps neither a refused replacement nor a reload waiting, and shows in health after its removal', async (t) => {
+    const sick = withDisks(await newFilesystem(t, 'ext4'));
+    const folder = withDisks(scratchFolder(t));
+    const gateway = await serveConfig(t, folder, { exports: { sick: join(sick, 'disk0') } });
+    const client = await NbdClient.open(t, gateway.socket);
+    const thaw = await freeze(t, sick);
+    const writing = client.write(0, page('late'));
+    await gateway.waitForLog(/is stalled/);
+    const { stderr } = await attemptBlockgate([
+      'serve',
+      '--replace',
+      join(folder, 'disk1'),
+      '--socket',
+      gateway.socket,
+    ]);
+    assert.match(stderr, /the export "sick" is stalled/);
+    await gateway.reload({ exports: { well: join(folder, 'disk0') } });
+    await assertWorks(await NbdClient.open(t, gateway.socket, { name: 'well' }));
+    assert.match(JSON.stringify(await gateway.json('/health')), /sick\\" is stalled/);
+    await thaw();
+    await writing;
   });
 
   test('does not block while it answers a mount', needsFuse(), async (t) => {
