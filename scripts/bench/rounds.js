@@ -5,6 +5,8 @@ import { cpuMicroseconds } from './processes.js';
 
 /** Long enough for Node to compile its hot path. Every server gets it. */
 const WARM_UP_TIME = '400ms';
+/** The same for the paths of writes and flushes, on too little of the volume to leave a trace. */
+const WRITING_WARM_UP = ['--rw=randwrite', '--bs=4k', '--size=64k', '--iodepth=4', '--fsync=4', '--end_fsync=1'];
 
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
@@ -18,11 +20,15 @@ async function measureContender(name, loads, bench, seconds) {
   const samples = [];
   try {
     await prepare?.(server);
-    let isWarm = false;
+    let [isWarm, hasWritten] = [false, false];
     for (const load of Object.keys(LOADS).filter((each) => loads.has(each))) {
       if (!isWarm && !load.startsWith('cold')) {
         await fio([...server.target, ...LOADS['4k read, depth 32']], WARM_UP_TIME, server.launcher);
         isWarm = true;
+      }
+      if (!hasWritten && writes(load)) {
+        await fio([...server.target, ...WRITING_WARM_UP], 1, server.launcher);
+        hasWritten = true;
       }
       const cpuBefore = server.pid && cpuMicroseconds(server.pid);
       const sample = await fio([...server.target, ...LOADS[load]], seconds, server.launcher);

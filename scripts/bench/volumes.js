@@ -76,12 +76,17 @@ export class Volumes {
   }
 
   /** The kernel caches a file in pieces as large as the writes that made it, and a VM's are small. */
-  smallFolios() {
-    return this.#once('vm', () => dd(this.file, this.vmFile, 'bs=4k', 'conv=fsync'));
+  #fillWithSmallWrites(path) {
+    return dd(this.file, path, 'bs=4k', 'conv=notrunc,fsync');
   }
 
-  blockDevice() {
-    return this.#once('device', async () => {
+  /** Anew each time, since a host may drop what is not in use. */
+  smallFolios() {
+    return this.#fillWithSmallWrites(this.vmFile);
+  }
+
+  async blockDevice() {
+    await this.#once('device', async () => {
       const backing = join(this.folder, 'device.img');
       await dd(this.file, backing, 'bs=1M', 'oflag=direct');
       this.device = (await run('losetup', ['--find', '--show', '--direct-io=on', backing])).trim();
@@ -89,8 +94,8 @@ export class Volumes {
       // The kernel drops a device's cache when its last user leaves.
       const fd = openSync(this.device, 'r');
       this.cleanup.add(() => closeSync(fd));
-      await dd(this.file, this.device, 'bs=4k', 'conv=fsync');
     });
+    await this.#fillWithSmallWrites(this.device);
   }
 
   async rbdImage() {
