@@ -6,11 +6,10 @@ import { MIB } from '../../native/memory.js';
 const [AF_UNIX, SOCK_STREAM] = [1, 1];
 const [SOL_SOCKET, SO_SNDBUF] = [1, 7];
 const [IPPROTO_TCP, TCP_KEEPINTVL, TCP_KEEPCNT, TCP_CONGESTION, TCP_USER_TIMEOUT] = [6, 5, 6, 13, 18];
-/**
- * The default of 208 KiB takes five round trips through the scheduler for each 1 MiB reply. 512 KiB would suit the
- * object cache better by a sixth, and files worse by a tenth.
- */
+/** The default of 208 KiB takes five round trips through the scheduler for each 1 MiB reply. */
 const UNIX_SEND_BUFFER_BYTES = 4 * MIB;
+/** What is copied into the socket should still be in the processor's cache when the client takes it. That gains a sixth. */
+const UNIX_COPY_BUFFER_BYTES = MIB / 2;
 const KEEPALIVE_PROBES = 3;
 /**
  * Nothing congests within one host, but BBR still paces every packet with a timer, which can cost two thirds of
@@ -51,6 +50,11 @@ export function detachSocket(socket: Socket, deadPeerS: number): number {
   } finally {
     socket.destroy();
   }
+}
+
+/** For a Unix socket whose replies come from memory, and not from a file's cached pages. */
+export function fitBufferToCopies(fd: number): void {
+  setOption(fd, SOL_SOCKET, SO_SNDBUF, UNIX_COPY_BUFFER_BYTES);
 }
 
 /** Keepalive sleeps while replies are unacknowledged, and TCP then retries for a quarter of an hour. */

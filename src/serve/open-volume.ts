@@ -72,6 +72,10 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
     return formatSource(this.plan.source);
   }
 
+  get isLocal(): boolean {
+    return isLocal(this.plan);
+  }
+
   get isLost(): boolean {
     return this.lossReason !== undefined;
   }
@@ -158,7 +162,7 @@ export class OpenVolume extends EventEmitter<VolumeEvents> {
     this.facts = await worker.rpc.call('openVolume', id, spec);
     this.#isOnWorker = true;
     this.#cleanup.add(() => worker.hasEnded || worker.rpc.call('closeVolume', id));
-    if (isLocal(plan)) this.placement.wishToBlock();
+    if (this.isLocal) this.placement.wishToBlock();
   }
 
   #lose(reason: string): void {

@@ -1,6 +1,6 @@
 import { Channel } from '../../gateway/io/channel.js';
 import { RecordingTransport, type Transcript } from '../../gateway/io/recording-transport.js';
-import { limitUnacknowledgedTime } from '../../gateway/io/sockets.js';
+import { fitBufferToCopies, limitUnacknowledgedTime } from '../../gateway/io/sockets.js';
 import type { TlsCredentials, TlsSession } from '../../gateway/io/tls-server.js';
 import { TlsTransport } from '../../gateway/io/tls-transport.js';
 import { SocketTransport } from '../../gateway/io/transport.js';
@@ -148,6 +148,7 @@ export class ServedClient implements HandshakeHost<OpenedExport>, Guest {
 
   async #serve(session: Session, stream?: StreamState): Promise<void> {
     const { served, volume } = this.assignment as Assignment;
+    if (this.address === undefined && !volume.isLocal) fitBufferToCopies(this.socket.fd);
     const negotiated = { fd: this.socket.fd, tlsSession: this.#tlsSession?.address, session, stream };
     const ended = volume.worker.rpc.call('serveNbd', volume.id, volume.exportSpec(served), negotiated);
     this.#session = session;

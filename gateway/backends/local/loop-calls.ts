@@ -1,22 +1,31 @@
 import { performance } from 'node:perf_hooks';
+import { Block } from '../../../native/arena.js';
 import { type Address, orErrno } from '../../../native/ffi.js';
 import { libc } from '../../../native/libc.js';
-import { MIB } from '../../../native/memory.js';
+import { KIB, MIB, setUint64LE } from '../../../native/memory.js';
 
+/** A larger write from memory is better made by another thread, while this one receives the next. */
+const MAX_WRITE_BYTES = 256 * KIB;
 /** A write that takes longer has waited for the disk, and the queue would have let others run beside it. */
-const SLOW_WRITE_MS = 0.25;
-const SLOW_WRITE_MS_PER_BYTE = 2 / MIB;
+const SLOW_WRITE_MS = 0.5;
+const SLOW_PIPE_MS_PER_BYTE = 2 / MIB;
 /** Beyond this, the trip through the queue hardly counts. */
 const SLOW_FLUSH_MS = 2;
 /** A client that does more between two flushes has requests that should not wait for one. */
 const MAX_REQUESTS_PER_FLUSH = 4;
-/** A slow call sends its kind to the queue for this many times as long as it took. */
+/** One slow call may only have lost the processor. A second within this many is the disk's doing. */
+const MAX_CALLS_BETWEEN_SLOW_ONES = 8;
+/** It sends its kind to the queue for this many times as long as it took. */
 const REST_FACTOR = 8;
 const MAX_REST_MS = 10_000;
+
+/** Where `splice` keeps its place in the file. */
+const position = Block.take(8);
 
 /** Whether one kind of call has been quick lately. */
 class Promptness {
   #restUntilMs = 0;
+  #quickCount = Infinity;
 
   holdsAt(nowMs: number): boolean {
     return nowMs >= this.#restUntilMs;
@@ -24,8 +33,10 @@ class Promptness {
 
   noteCall(startedAtMs: number, slowMs: number): void {
     const nowMs = performance.now();
-    if (nowMs - startedAtMs > slowMs)
-      this.#restUntilMs = nowMs + Math.min((nowMs - startedAtMs) * REST_FACTOR, MAX_REST_MS);
+    const tookMs = nowMs - startedAtMs;
+    if (tookMs > slowMs && this.#quickCount < MAX_CALLS_BETWEEN_SLOW_ONES)
+      this.#restUntilMs = nowMs + Math.min(tookMs * REST_FACTOR, MAX_REST_MS);
+    this.#quickCount = tookMs > slowMs ? 0 : this.#quickCount + 1;
   }
 }
 
@@ -49,12 +60,25 @@ export class LoopCalls {
 
   /** False if it is still to be done, even in part. The queue then finds out why. */
   write(offset: number, length: number, address: Address): boolean {
-    if (!this.mayBlock()) return false;
+    if (length > MAX_WRITE_BYTES || !this.mayBlock()) return false;
     const startedAtMs = performance.now();
     if (!this.#writes.holdsAt(startedAtMs)) return false;
     const writtenBytes = libc.pwrite(this.fd, address, length, offset);
-    this.#writes.noteCall(startedAtMs, SLOW_WRITE_MS + length * SLOW_WRITE_MS_PER_BYTE);
+    this.#writes.noteCall(startedAtMs, SLOW_WRITE_MS);
     return writtenBytes === length;
+  }
+
+  get mayWrite(): boolean {
+    return this.mayBlock() && this.#writes.holdsAt(performance.now());
+  }
+
+  /** Only if it `mayWrite`. Returns how much it has written. */
+  writeFromPipe(offset: number, length: number, pipeFd: number): number {
+    const startedAtMs = performance.now();
+    setUint64LE(position.view, 0, offset);
+    const writtenBytes = libc.splice(pipeFd, 0, this.fd, position.address, length, 0);
+    this.#writes.noteCall(startedAtMs, SLOW_WRITE_MS + length * SLOW_PIPE_MS_PER_BYTE);
+    return Math.max(writtenBytes, 0);
   }
 
   /** Returns 0 or the errno of an fdatasync, or undefined if that is still to be done. */

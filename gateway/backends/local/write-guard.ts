@@ -3,8 +3,12 @@ import type { FileExtent, HeldFile } from '../../../native/held-file.js';
 import { libc, Seek } from '../../../native/libc.js';
 import type { Completion } from '../../device.js';
 import { completeWith } from '../../io/device-io.js';
+import { type Deferred, reactor } from '../../io/reactor.js';
 import { log } from '../../log.js';
 import type { FilesystemTraits } from './filesystems.js';
+
+/** A turn takes longer only if a call has blocked, or the process was suspended. */
+const MAX_LOOK_AGE_MS = 1;
 
 export interface WriteGuardOptions {
   isBlockDevice: boolean;
@@ -16,14 +20,16 @@ export interface WriteGuardOptions {
 
 /**
  * The kernel takes writes to a file that was deleted, and one beyond the end of a file that was cut short grows it
- * again, with zeroes where its data was. A block device that shrinks drops unflushed writes without a word. This looks before each write and after each flush.
+ * again, with zeroes where its data was. A block device that shrinks drops unflushed writes without a word. This looks before writes and after each flush.
  */
-export class WriteGuard {
+export class WriteGuard implements Deferred {
   readonly #file: HeldFile;
   readonly #options: WriteGuardOptions;
   /** Where the furthest write ends that came after the last flush began. */
   unflushedEnd = 0;
   #hasReportedCut = false;
+  #lookedAtMs = -Infinity;
+  #seenSizeBytes = -1;
 
   constructor(file: HeldFile, options: WriteGuardOptions) {
     this.#file = file;
@@ -32,14 +38,29 @@ export class WriteGuard {
 
   /** Whether a write that ends at `end` is known, without waiting, to be in order. If not, ask `admit`. */
   admitsAtOnce(end: number): boolean {
-    if (this.#options.cachedExtent === undefined || !this.#seemsToReach(end)) return false;
+    if (this.#options.cachedExtent === undefined || this.#sizeInThisTurn() < end) return false;
     this.unflushedEnd = Math.max(this.unflushedEnd, end);
     return true;
   }
 
-  #seemsToReach(end: number): boolean {
+  /** A look costs a third as much as a small write, so those that arrive together share one. */
+  #sizeInThisTurn(): number {
+    if (reactor.nowMs - this.#lookedAtMs > MAX_LOOK_AGE_MS) {
+      this.#lookedAtMs = reactor.nowMs;
+      this.#seenSizeBytes = this.#cachedSize();
+      reactor.defer(this);
+    }
+    return this.#seenSizeBytes;
+  }
+
+  runDeferred(): void {
+    this.#lookedAtMs = -Infinity;
+  }
+
+  /** Below zero if it is unknown, or the file is deleted. */
+  #cachedSize(): number {
     const extent = this.#options.isBlockDevice ? this.#file.deviceExtent() : this.#file.cachedExtent();
-    return extent !== undefined && !this.#isDeleted(extent) && extent.sizeBytes >= end;
+    return extent === undefined || this.#isDeleted(extent) ? -1 : extent.sizeBytes;
   }
 
   async admit(end: number): Promise<void> {
@@ -52,7 +73,7 @@ export class WriteGuard {
     const coveredEnd = this.unflushedEnd;
     this.unflushedEnd = 0;
     const complete = (errno: number) => {
-      if (errno !== 0 || (this.#options.cachedExtent === 'current' && this.#seemsToReach(coveredEnd)))
+      if (errno !== 0 || (this.#options.cachedExtent === 'current' && this.#cachedSize() >= coveredEnd))
         done.complete(errno);
       else completeWith(this.confirm(coveredEnd), done);
     };

@@ -18,22 +18,19 @@ function onSlowDisk(t, mayBlock = () => true) {
   return Object.assign(disk, { calls, attempt: () => [calls.write(0, 4096, 0), calls.sync(true) === 0] });
 }
 
-test('calls go to the queue for a while after a slow one of their kind', (t) => {
+test('calls go to the queue for a while after two slow ones of their kind', (t) => {
   const disk = onSlowDisk(t);
-  assert.deepEqual(disk.attempt(), [true, true]);
-  disk.callMs = 1;
-  assert.deepEqual(
-    [disk.attempt(), disk.attempt()],
-    [
-      [true, true],
-      [false, true],
-    ],
-  );
-  disk.callMs = 100;
-  assert.deepEqual([disk.attempt(), disk.attempt()].at(-1)[1], false);
+  const afterCallsOf = (...timesMs) => {
+    for (disk.callMs of timesMs) disk.attempt();
+    disk.callMs = 0.01;
+    return disk.attempt();
+  };
+  assert.deepEqual(afterCallsOf(100, ...Array(10).fill(0.01), 100, ...Array(10).fill(0.01)), [true, true]);
+  assert.deepEqual(afterCallsOf(1, 1), [false, true]);
   disk.nowMs += 1000;
-  disk.callMs = 0.01;
-  assert.deepEqual(disk.attempt(), [true, true]);
+  assert.deepEqual(afterCallsOf(100, 100), [false, false]);
+  disk.nowMs += 1000;
+  assert.deepEqual(afterCallsOf(), [true, true]);
 });
 
 test('a flush does not keep other requests waiting', (t) => {
