@@ -48,8 +48,11 @@ const OVERDUE_MS = 500;
 // struct epoll_event is packed on x86-64 alone.
 const EVENT_BYTES = process.arch === 'x64' ? 12 : 16;
 const EVENT_DATA_AT = EVENT_BYTES - 8;
-/** The longest that timers and messages wait for a busy reactor. */
-const LINGER_MS = 1;
+/** The longest that timers and messages wait for a busy reactor. It is less while a result is due from another thread. */
+const LINGER_MS = 4;
+const SHORT_LINGER_MS = 1;
+/** After this long without work, it waits in Node's loop. */
+const IDLE_MS = 1;
 
 class Reactor implements EventLoop {
   readonly #fd = checked(libc.epollCreate(CLOEXEC), 'create an epoll instance');
@@ -143,10 +146,11 @@ class Reactor implements EventLoop {
     this.#isRunning = true;
     this.#shouldYield = this.#pacer === undefined;
     this.#clockMs = performance.now();
-    const leaveAtMs = this.#clockMs + LINGER_MS;
-    let hasWork = this.#turn(0);
-    while (hasWork && !this.#shouldYield && this.#clockMs < leaveAtMs) {
-      hasWork = this.#turn(hasOffThreadCalls() ? 0 : LINGER_MS);
+    const enteredAtMs = this.#clockMs;
+    for (let hasWork = this.#turn(0); hasWork && !this.#shouldYield; ) {
+      const isResultDue = hasOffThreadCalls();
+      if (this.#clockMs - enteredAtMs >= (isResultDue ? SHORT_LINGER_MS : LINGER_MS)) break;
+      hasWork = this.#turn(isResultDue ? 0 : IDLE_MS);
     }
     this.#isRunning = false;
   }
