@@ -1,11 +1,16 @@
 import { formatNumber } from './report.js';
 
-const [WIDTH, LABEL_WIDTH, NOTE_WIDTH, LINE_HEIGHT, TOP] = [900, 350, 230, 22, 58];
-const GROUPS = /^File, Unix|^RBD, (cache off|warm), Unix|^RBD, (cold|writeback)|^FUSE on (a file$|RBD)/;
+const [WIDTH, LABEL_WIDTH, NOTE_WIDTH, LINE_HEIGHT, TOP] = [1000, 440, 230, 19, 58];
+const MAIN_GROUPS =
+  /^File, Unix|^File written|^Block|^RBD, (cache off|warm), Unix|^RBD, (cold|writeback)|^Three|^FUSE on (a file$|RBD)|^vol|clones|^browse/;
+
+/** The main rows, and every other one that a peer wins. */
+const isShown = ({ metric, group, peer, ratio }) =>
+  metric === 'iops' && (MAIN_GROUPS.test(group) || (ratio < 1 && !peer.startsWith('Blockgate')));
 
 /** Throughput against the best peer, as bars from 1x on a logarithmic axis. */
 export function drawChart(judged) {
-  const rows = judged.filter(({ metric, group }) => metric === 'iops' && GROUPS.test(group));
+  const rows = judged.filter(isShown);
   const ratios = rows.map(({ ratio }) => Math.log2(ratio));
   const [low, high] = [Math.floor(Math.min(0, ...ratios)), Math.ceil(Math.max(1, ...ratios))];
   const xOf = (ratio) =>

@@ -3,8 +3,8 @@ import { CONTENDERS } from './contenders.js';
 import { fio, LOADS, writes } from './fio.js';
 import { cpuMicroseconds } from './processes.js';
 
-/** Long enough for Node to compile its hot path. Every server gets it. */
-const WARM_UP_TIME = '400ms';
+/** Long enough for Node to compile its hot path, which takes some 10,000 requests. Every server gets it. */
+const warmUpTime = (volume) => (/Image$/.test(volume) ? '1500ms' : '400ms');
 /** The same for the paths of writes and flushes, on too little of the volume to leave a trace. */
 const WRITING_WARM_UP = ['--rw=randwrite', '--bs=4k', '--size=64k', '--iodepth=4', '--fsync=4', '--end_fsync=1'];
 
@@ -14,7 +14,7 @@ export function median(values) {
 }
 
 async function measureContender(name, loads, bench, seconds) {
-  const { start, prepare, cacheBytes, task } = CONTENDERS[name];
+  const { start, prepare, cacheBytes, task, volume } = CONTENDERS[name];
   if (task !== undefined) return [{ name, load: [...loads][0], ...(await task(bench)) }];
   const server = await start(bench);
   const samples = [];
@@ -23,7 +23,7 @@ async function measureContender(name, loads, bench, seconds) {
     let [isWarm, hasWritten] = [false, false];
     for (const load of Object.keys(LOADS).filter((each) => loads.has(each))) {
       if (!isWarm && !load.startsWith('cold')) {
-        await fio([...server.target, ...LOADS['4k read, depth 32']], WARM_UP_TIME, server.launcher);
+        await fio([...server.target, ...LOADS['4k read, depth 32']], warmUpTime(volume), server.launcher);
         isWarm = true;
       }
       if (!hasWritten && writes(load)) {
