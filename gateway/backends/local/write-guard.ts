@@ -20,7 +20,8 @@ export interface WriteGuardOptions {
 
 /**
  * The kernel takes writes to a file that was deleted, and one beyond the end of a file that was cut short grows it
- * again, with zeroes where its data was. A block device that shrinks drops unflushed writes without a word. This looks before writes and after each flush.
+ * again, with zeroes where its data was. A block device that shrinks drops unflushed writes without a word.
+ * This looks before writes and after each flush.
  */
 export class WriteGuard implements Deferred {
   readonly #file: HeldFile;

@@ -22,7 +22,9 @@ const REQUIRED_SETTINGS = {
   rbd_cache: 'false',
   rbd_cache_policy: 'writearound',
   rbd_io_scheduler: 'none',
-  rbd_disable_zero_copy_writes: 'false',
+  // A write that librbd 16 fails by itself, as during a shrink or once the image is gone, never completes unless it
+  // was copied. The copy costs no speed that can be measured.
+  rbd_disable_zero_copy_writes: 'true',
   rbd_clone_copy_on_read: 'false',
   // Otherwise a stalled OSD blocks the worker that submits to it.
   rbd_non_blocking_aio: 'true',

@@ -44,8 +44,8 @@ export class RbdDevice extends BaseDevice implements Backing {
   readonly #pending = new TagTable<Completion>();
   /** By tag: the least result that is a success. librbd clips a read at the end of the image, silently. */
   readonly #neededResults: number[] = [];
-  /** Operations that were failed without librbd, which still has them. Closing the image would wait for a stuck one. */
-  readonly #orphanTags = new Map<number, 'stuck' | 'refused'>();
+  /** Operations that were failed without librbd, which still has them. */
+  readonly #orphanTags = new Set<number>();
   #onIdle: (() => void) | undefined;
 
   constructor(image: RbdImage, options: RbdDeviceOptions) {
@@ -70,12 +70,12 @@ export class RbdDevice extends BaseDevice implements Backing {
 
   override write(offset: number, length: number, address: Address, done: Completion): void {
     const aio = this.#beginWrite(done);
-    this.#checkWrite(aio, this.#rbd.write(this.#image.handle, offset, length, address, aio));
+    this.#check(aio, this.#rbd.write(this.#image.handle, offset, length, address, aio));
   }
 
   writeVector(offset: number, vector: IoVector, done: Completion): void {
     const aio = this.#beginWrite(done);
-    this.#checkWrite(aio, this.#rbd.writeVector(this.#image.handle, vector.address, vector.count, offset, aio));
+    this.#check(aio, this.#rbd.writeVector(this.#image.handle, vector.address, vector.count, offset, aio));
   }
 
   override zero(offset: number, length: number, flags: number, done: Completion): void {
@@ -125,21 +125,6 @@ export class RbdDevice extends BaseDevice implements Backing {
     if (submitResult < 0) this.#finish(aio, submitResult);
   }
 
-  /**
-   * librbd 16 refuses a write beyond the end at once, but never completes it, since it loses track of the memory. An
-   * image ends earlier from the moment that a shrink begins, which nobody is told.
-   */
-  #checkWrite(aio: Address, submitResult: number): void {
-    if (submitResult < 0) this.#finish(aio, submitResult);
-    else if (this.#rbd.aioResult(aio) === -Errno.EINVAL)
-      this.#orphan(this.#rbd.aioArgument(aio), 'refused', Errno.EINVAL);
-  }
-
-  #orphan(tag: number, why: 'stuck' | 'refused', errno: number): void {
-    this.#orphanTags.set(tag, why);
-    this.#pending.replace(tag, { complete() {} }).complete(errno);
-  }
-
   onReady(): void {
     const { address, view } = this.#handles;
     // The counter is cleared first, so a completion that arrives after the last poll wakes us again.
@@ -174,7 +159,10 @@ export class RbdDevice extends BaseDevice implements Backing {
    */
   orphanChanges(): void {
     const tags = this.#pending.tags.filter((tag) => this.#neededResults[tag] === 0 && !this.#orphanTags.has(tag));
-    for (const tag of tags) this.#orphan(tag, 'stuck', Errno.EIO);
+    for (const tag of tags) {
+      this.#orphanTags.add(tag);
+      this.#pending.replace(tag, { complete() {} }).complete(Errno.EIO);
+    }
     if (!this.isBusy) this.#onIdle?.();
   }
 
@@ -188,7 +176,7 @@ export class RbdDevice extends BaseDevice implements Backing {
         });
       }
       reactor.unwatch(this.#eventFd);
-      this.#image.isWedged = [...this.#orphanTags.values()].includes('stuck');
+      this.#image.isWedged = this.#orphanTags.size > 0;
     }
   }
 

@@ -164,6 +164,16 @@ describe('RBD', needsCeph(), () => {
     assert.equal(await rbd(['lock', 'ls', image]), '');
   });
 
+  test('a write fails if librbd can no longer read the header', { timeout: 60_000 }, async (t) => {
+    const image = await createImage(t, '8M', ['--image-format=1'], { env: { RBD_FORCE_ALLOW_V1: '1' } });
+    const [pool, name] = image.split('/');
+    const device = await openRbd({ kind: 'rbd', ceph: {}, pool, namespace: '', image: name, readOnly: false }, {});
+    await rbd(['rename', image, `${image}-renamed`]);
+    removeLater(t, `${image}-renamed`);
+    await assert.rejects(writeBytes(layersOf(device).at(-1), 0, DATA));
+    await device.close();
+  });
+
   test('a reader of the head is not cached, sees the writer, and never takes the lock', async (t) => {
     const image = await createImage(t, '8M');
     const gateway = await serve(t, [`rbd:${image}`, '--read-only']);
