@@ -92,6 +92,12 @@ export class VolumeWatch {
     return 0;
   }
 
+  /** Whether a worker is not answering at all, as while it waits for its one volume's disk. */
+  get hasSilentWorker(): boolean {
+    const nowMs = performance.now();
+    return this.watched.some(({ worker }) => nowMs - (this.#pingedAtMs.get(worker) ?? nowMs) >= STALLED_MS);
+  }
+
   #logChanges(stalls: Map<string, Stall>): void {
     for (const [name, stall] of stalls) {
       if (!this.stalls.has(name))

@@ -9,6 +9,8 @@ import { seatOf } from '../single-writer.js';
 import { describeStall } from '../volume-watch.js';
 import type { ConnectionRecord, GatewayOffer, GatewayState, VolumeRecord } from './records.js';
 
+const STALL_POLL_MS = 250;
+
 type Clients = Pick<GatewayState, 'handshakes' | 'connections' | 'seats'>;
 
 /**
@@ -26,7 +28,22 @@ export class OutgoingGateway {
 
   async offer(): Promise<GatewayOffer> {
     await this.gateway.volumes.checkNames();
-    return { listeners: this.gateway.sockets.records, volumes: await this.#holdVolumes() };
+    return {
+      listeners: this.gateway.sockets.records,
+      volumes: await this.#unlessWorkerStalls(() => this.#holdVolumes()),
+    };
+  }
+
+  /** A step that may take long gives up early on a worker that cannot even begin it. */
+  #unlessWorkerStalls<Result>(step: () => Promise<Result>): Promise<Result> {
+    return Cleanup.always((cleanup) => {
+      const stalled = new Promise<never>((_, reject) => {
+        const check = async () => this.gateway.watch.hasSilentWorker && this.#refuseObstacles();
+        const timer = setInterval(() => check().catch(reject), STALL_POLL_MS);
+        cleanup.add(() => clearInterval(timer));
+      });
+      return Promise.race([step(), stalled]);
+    });
   }
 
   #checkGoesOn(): void {
@@ -80,8 +97,10 @@ export class OutgoingGateway {
   async settle(): Promise<void> {
     const { volumes } = this.gateway;
     await volumes.stopRetrying();
-    await this.#holdVolumes();
-    await this.#forEachVolume(({ worker, id }) => worker.rpc.call('settleVolume', id));
+    await this.#unlessWorkerStalls(async () => {
+      await this.#holdVolumes();
+      await this.#forEachVolume(({ worker, id }) => worker.rpc.call('settleVolume', id));
+    });
     await this.#reserveLocks();
   }
 

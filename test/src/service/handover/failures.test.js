@@ -100,31 +100,38 @@ test('SIGTERM in the pause stops the old gateway in order, and its successor doe
   assert.ok(!existsSync(old.socket));
 });
 
-test('a volume that stalls in the pause holds up the others for 5 s at most', needsRoot(), async (t) => {
-  const filesystem = await smallFilesystem(t);
-  const frozenDisk = join(filesystem.folder, 'disk');
-  writeFileSync(frozenDisk, Buffer.alloc(MIB));
-  const sources = [`frozen=${frozenDisk}`, `other=${await scratchFile(t, MIB)}`];
-  const old = await serve(t, sources);
-  const [frozen, other] = await Promise.all(['frozen', 'other'].map((name) => NbdClient.open(t, old.socket, { name })));
-  const args = [...sources, '--socket', old.socket];
-  const successor = launchBlockgate(t, ['serve', '--replace', ...args], interruptedAt('prepared', 'SIGSTOP'));
-  await untilStopped(successor);
-  await filesystem.freeze();
-  const stuck = frozen.write(0, Buffer.from('late'));
-  await other.flush();
-  successor.child.kill('SIGCONT');
-  await old.waitForLog(
-    /not replaced, and serving on: (the requests in flight did not finish|the export "frozen" is stalled)/,
-  );
-  await other.write(0, Buffer.from('goes on'));
-  await old.waitForLog(/"msg":"the export .{2}frozen.{2} is stalled/);
-  assert.match(await refusalOf(args), /the export "frozen" is stalled/);
-  await filesystem.thaw();
-  await stuck;
-  successor.child.killed = true;
-  assert.equal(await successor.exited, 1);
-});
+for (const [when, workers] of [
+  ['in the pause', ['--workers=1']],
+  ['its own worker', []],
+]) {
+  test(`a volume that stalls ${when} holds up the others for 5 s at most`, needsRoot(), async (t) => {
+    const filesystem = await smallFilesystem(t);
+    const frozenDisk = join(filesystem.folder, 'disk');
+    writeFileSync(frozenDisk, Buffer.alloc(MIB));
+    const sources = [`frozen=${frozenDisk}`, `other=${await scratchFile(t, MIB)}`];
+    const old = await serve(t, [...sources, ...workers]);
+    const [frozen, other] = await Promise.all(
+      ['frozen', 'other'].map((name) => NbdClient.open(t, old.socket, { name })),
+    );
+    const args = [...sources, '--socket', old.socket];
+    const successor = launchBlockgate(t, ['serve', '--replace', ...args], interruptedAt('prepared', 'SIGSTOP'));
+    await untilStopped(successor);
+    await filesystem.freeze();
+    const stuck = frozen.write(0, Buffer.from('late'));
+    await other.flush();
+    successor.child.kill('SIGCONT');
+    await old.waitForLog(
+      /not replaced, and serving on: (the requests in flight did not finish|the export .{2}frozen.{2} is stalled)/,
+    );
+    await other.write(0, Buffer.from('goes on'));
+    await old.waitForLog(/"msg":"the export .{2}frozen.{2} is stalled/);
+    assert.match(await refusalOf(args), /the export "frozen" is stalled/);
+    await filesystem.thaw();
+    await stuck;
+    successor.child.killed = true;
+    assert.equal(await successor.exited, 1);
+  });
+}
 
 test('a release that knows other versions only, and another user, are refused', needsRoot(), async (t) => {
   const stateFolder = scratchFolder(t);
