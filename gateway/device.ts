@@ -23,9 +23,6 @@ export interface Borrower extends MemoryBorrower {
   takeFile(ticket: number, offset: number, length: number): void;
 }
 
-/** Carries out a write at once, from a pipe that holds its payload. Returns how much of that it has written. */
-export type PipeWriter = (pipeFd: number) => number;
-
 /**
  * A device belongs to the thread that opened it. Callers check at the edge that ranges are non-empty and
  * inside the device, and that a read-only one is not changed; any byte alignment is allowed. Memory at
@@ -56,11 +53,6 @@ export interface BlockDevice {
 
   /** A read without a copy. False means that nothing was started, and the caller should `read`. */
   lend(offset: number, length: number, borrower: Borrower): boolean;
-  /**
-   * A write without a copy, if one can be made at this very moment. Asking changes nothing. A wrapper that has no use
-   * for the bytes may pass it on, and those that do not are never bypassed.
-   */
-  pipeWriter?(offset: number, length: number): PipeWriter | undefined;
   /** A hint that the range will be read soon. */
   prefetch(offset: number, length: number, done: Completion): void;
   /** Brings `sizeBytes` up to date. Rejects if the device can no longer be used. */

@@ -36,10 +36,6 @@ export const libc = lazyLibrary('libc.so.6', REMEDY, (bind, symbol) => ({
   preadv2: bind<[Fd, Address, number, number, number]>('ssize_t preadv2(int, uintptr_t, int, int64_t, int)'),
   pwritev2: bind<[Fd, Address, number, number, number]>('ssize_t pwritev2(int, uintptr_t, int, int64_t, int)'),
   sendfile: bind<[Fd, Fd, Address, number]>('ssize_t sendfile(int, int, uintptr_t, size_t)'),
-  pipe: bind<[Int32Array, number]>('int pipe2(void *, int)'),
-  splice: bind<[Fd, Address, Fd, Address, number, number]>(
-    'ssize_t splice(int, uintptr_t, int, uintptr_t, size_t, uint32_t)',
-  ),
   fallocate: bind<[Fd, number, number, number]>('int fallocate(int, int, int64_t, int64_t)'),
   fdatasync: bind<[Fd]>('int fdatasync(int)'),
   lseek: bind<[Fd, number, number]>('int64_t lseek(int, int64_t, int)'),
@@ -85,7 +81,6 @@ export const BlockIoctl = {
 } as const;
 export const F_DUPFD_CLOEXEC = 1030;
 export const RWF_NOWAIT = 8;
-export const MSG_PEEK = 2;
 /** The same bits are O_, SOCK_, EFD_ and EPOLL_ flags. */
 export const NONBLOCK = 0x800;
 export const CLOEXEC = 0x80000;

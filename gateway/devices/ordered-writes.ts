@@ -1,6 +1,6 @@
 import type { Address } from '../../native/ffi.js';
 import { alignDown, alignUp } from '../../native/memory.js';
-import type { BlockDevice, Completion, PipeWriter } from '../device.js';
+import type { BlockDevice, Completion } from '../device.js';
 import { DeviceWrapper } from './base.js';
 
 type ChangeKind = 'write' | 'zero' | 'trim';
@@ -48,10 +48,6 @@ export class OrderedWrites extends DeviceWrapper {
 
   override write(offset: number, length: number, address: Address, done: Completion): void {
     this.#admit('write', offset, length, address, done);
-  }
-
-  pipeWriter(offset: number, length: number): PipeWriter | undefined {
-    return this.#unfinished.length === 0 ? this.inner.pipeWriter?.(offset, length) : undefined;
   }
 
   override zero(offset: number, length: number, flags: number, done: Completion): void {

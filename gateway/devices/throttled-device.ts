@@ -1,5 +1,5 @@
 import type { Address } from '../../native/ffi.js';
-import type { Borrower, Completion, PipeWriter } from '../device.js';
+import type { Borrower, Completion } from '../device.js';
 import { DeviceWrapper } from './base.js';
 
 export interface RateLimits {
@@ -66,10 +66,6 @@ export class ThrottledDevice extends DeviceWrapper {
   override write(offset: number, length: number, address: Address, done: Completion): void {
     if (this.#isLimited) this.#enqueue(length, this.inner.write.bind(this.inner, offset, length, address, done));
     else this.inner.write(offset, length, address, done);
-  }
-
-  pipeWriter(offset: number, length: number): PipeWriter | undefined {
-    return this.#isLimited ? undefined : this.inner.pipeWriter?.(offset, length);
   }
 
   override zero(offset: number, length: number, flags: number, done: Completion): void {

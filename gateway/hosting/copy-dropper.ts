@@ -1,5 +1,5 @@
 import type { Address } from '../../native/ffi.js';
-import type { BlockDevice, Completion, PipeWriter } from '../device.js';
+import type { BlockDevice, Completion } from '../device.js';
 import { DeviceWrapper } from '../devices/base.js';
 import { reactor } from '../io/reactor.js';
 import { VolumeUsers } from './volume-users.js';
@@ -47,10 +47,6 @@ export class CopyDropper extends DeviceWrapper {
 
   override write(offset: number, length: number, address: Address, done: Completion): void {
     this.inner.write(offset, length, address, Change.take(this.users, offset, length, done));
-  }
-
-  pipeWriter(offset: number, length: number): PipeWriter | undefined {
-    return this.users.copies.size === 0 ? this.inner.pipeWriter?.(offset, length) : undefined;
   }
 
   override zero(offset: number, length: number, flags: number, done: Completion): void {

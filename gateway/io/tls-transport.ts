@@ -4,7 +4,7 @@ import { type Address, orErrno } from '../../native/ffi.js';
 import { gnutls, TLS_SHUT_WRITE, TlsResult } from '../../native/gnutls.js';
 import type { IoVector } from '../../native/io-vector.js';
 import { declareResource } from '../../native/leftovers.js';
-import { libc, MSG_PEEK } from '../../native/libc.js';
+import { libc } from '../../native/libc.js';
 import { createSocketPair } from './sockets.js';
 import { SocketTransport, type Transport } from './transport.js';
 
@@ -12,6 +12,7 @@ const RECORD_BYTES = 16384;
 /** Room for a record with its header and tag, and for a key update ahead of it. */
 const SCRATCH_BYTES = 2 * RECORD_BYTES;
 const PUSH_ERROR = -53;
+const MSG_PEEK = 2;
 const MSG_NOSIGNAL = 0x4000;
 /** Pieces smaller than a record are gathered here, since each record costs a system call. */
 const scratch = Block.take(SCRATCH_BYTES);

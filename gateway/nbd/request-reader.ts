@@ -2,7 +2,6 @@ import { Block } from '../../native/arena.js';
 import { Errno } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
 import { KIB } from '../../native/memory.js';
-import { PayloadPipe } from '../io/payload-pipe.js';
 import type { Transport } from '../io/transport.js';
 import { Command, CommandFlag, EXTENDED_REQUEST_BYTES, MAX_PAYLOAD_BYTES, Magic, REQUEST_BYTES } from './protocol.js';
 import { Request, type RequestHost } from './request.js';
@@ -10,8 +9,6 @@ import { Request, type RequestHost } from './request.js';
 const BUFFER_BYTES = 256 * KIB;
 /** From this size on, a payload is received straight into its own memory, at the cost of a system call. */
 const MIN_DIRECT_BYTES = 32 * KIB;
-/** From this size on, the copy that a pipe spares is worth its extra calls. */
-const MIN_PIPED_BYTES = 256 * KIB;
 /** An oversized payload is skipped and refused up to here. Beyond, the connection is closed. */
 const MAX_SKIPPED_BYTES = 2 * MAX_PAYLOAD_BYTES;
 
@@ -24,13 +21,6 @@ export interface RequestSink extends RequestHost {
   accept(request: Request): void;
   /** No request can follow: the client has said DISC, or else `fault` says what it got wrong. */
   endOfRequests(fault?: string): void;
-}
-
-/** Its block then has all of the payload that has arrived, and was not written. */
-function releasePipeOf(request: Request | undefined): void {
-  if (request?.pipe === undefined) return;
-  request.pipe.release();
-  request.pipe = undefined;
 }
 
 /** Turns a connection's bytes into requests: as many at a time as one system call brings. */
@@ -68,10 +58,11 @@ export class RequestReader {
   /** Receives once. Returns the transport's result. */
   receive(): number {
     const request = this.#incomplete;
-    const piped = request?.pipe?.receive(this.#transport.fd, this.#missingBytes);
-    if (piped === undefined) releasePipeOf(request);
-    if (piped !== undefined || (request?.block !== undefined && this.#missingBytes >= MIN_DIRECT_BYTES)) {
-      const result = piped ?? this.#receiveIntoBlock(request as Request);
+    if (request?.block !== undefined && this.#missingBytes >= MIN_DIRECT_BYTES) {
+      const result = this.#transport.receive(
+        request.block.address + request.length - this.#missingBytes,
+        this.#missingBytes,
+      );
       this.wasFilled = result === this.#missingBytes;
       if (result > 0) this.#missingBytes -= result;
       return result;
@@ -88,10 +79,6 @@ export class RequestReader {
     return result;
   }
 
-  #receiveIntoBlock({ block, length }: Request): number {
-    return this.#transport.receive((block as Block).address + length - this.#missingBytes, this.#missingBytes);
-  }
-
   /** The memory that `receiveBacklog` has taken. */
   get backlogBytes(): number {
     return this.#buffer.capacity - BUFFER_BYTES;
@@ -102,7 +89,6 @@ export class RequestReader {
    * -ENOBUFS if that takes more than `maxBytes`, or the transport's error.
    */
   receiveBacklog(maxBytes: number): number {
-    releasePipeOf(this.#incomplete);
     for (;;) {
       if (this.#end === this.#buffer.capacity) {
         if (2 * this.#end > maxBytes) return -Errno.ENOBUFS;
@@ -127,7 +113,6 @@ export class RequestReader {
   /** What was received and has not begun, as the client sent it. A payload that is being skipped is given as zeroes. */
   copyUnparsed(): Uint8Array {
     const request = this.#incomplete;
-    releasePipeOf(request);
     const begunBytes = request === undefined ? 0 : this.#headerBytes + request.length - this.#missingBytes;
     const bytes = Buffer.alloc(begunBytes + this.#end - this.#start);
     if (request !== undefined) this.#encodeHeader(request, bytes);
@@ -210,20 +195,12 @@ export class RequestReader {
     this.#expectsLargeWrite = hasPayload && heldBytes >= MIN_DIRECT_BYTES && command === Command.WRITE;
     if (hasPayload) {
       if (command === Command.WRITE && heldBytes > 0) request.block = Block.take(length);
-      request.pipe = this.#pipeFor(request);
       this.#incomplete = request;
       this.#missingBytes = length;
     } else {
       this.#sink.accept(request);
     }
     return true;
-  }
-
-  /** Only for a payload of which nothing has been received. */
-  #pipeFor({ block, offset, length }: Request): PayloadPipe | undefined {
-    const { device, takesFiles } = this.#sink;
-    if (block === undefined || length < MIN_PIPED_BYTES || this.#start < this.#end || !takesFiles) return undefined;
-    return device.pipeWriter?.(offset, length) && PayloadPipe.take(block.address);
   }
 
   #completePayload(request: Request): boolean {
@@ -240,7 +217,6 @@ export class RequestReader {
     if (this.#missingBytes > 0) return false;
     this.#incomplete = undefined;
     this.#sink.accept(request);
-    releasePipeOf(request);
     return true;
   }
 
@@ -253,7 +229,6 @@ export class RequestReader {
   stop(): void {
     if (this.#hasEnded) return;
     this.#hasEnded = true;
-    releasePipeOf(this.#incomplete);
     this.#incomplete?.release();
     this.#buffer.release();
   }

@@ -3,7 +3,6 @@ import { describeErrno, Errno, errnoOf, messageOf } from '../../native/errors.js
 import type { Address } from '../../native/ffi.js';
 import { type BlockDevice, type Borrower, type Lender, type Range, ZeroFlag } from '../device.js';
 import { type ExportStats, Operation } from '../export-stats.js';
-import type { PayloadPipe } from '../io/payload-pipe.js';
 import type { EventLoop } from '../io/reactor.js';
 import { NO_COHORT } from '../pending-requests.js';
 import { ReadPieces } from '../read-pieces.js';
@@ -19,7 +18,6 @@ export interface RequestHost {
   readonly replies: ReplyWriter;
   readonly stats: ExportStats;
   readonly loop: EventLoop;
-  /** Whether payload travels on the socket as it is. */
   readonly takesFiles: boolean;
   /** The reply is queued. The host calls `release` once it is sent. */
   answered(request: Request): void;
@@ -69,8 +67,6 @@ export class Request implements RequestHeader, Borrower {
   chargedBytes = 0;
   /** The payload of a write, or the target of a read that nothing was lent for. */
   block: Block | undefined;
-  /** For the time of `start`, this may hold the payload in place of the block. */
-  pipe: PayloadPipe | undefined;
   #host!: RequestHost;
   #arrivedAtMs = 0;
   #cohort = NO_COHORT;
@@ -149,22 +145,13 @@ export class Request implements RequestHeader, Borrower {
     if (command === Command.BLOCK_STATUS) void this.#reportStatus();
     else if (length === 0) this.complete(0);
     else if (command === Command.READ) this.#read();
-    else if (command === Command.WRITE) this.#write();
+    else if (command === Command.WRITE) device.write(offset, length, (this.block as Block).address, this);
     else if (command === Command.TRIM) device.trim(offset, length, this);
     else if (command === Command.CACHE) device.prefetch(offset, length, this);
     else {
       const zeroFlags = (flags & NO_HOLE ? ZeroFlag.KEEP_ALLOCATED : 0) | (flags & FAST_ZERO ? ZeroFlag.FAST_ONLY : 0);
       device.zero(offset, length, zeroFlags, this);
     }
-  }
-
-  #write(): void {
-    const { device } = this.#host;
-    const { offset, length } = this;
-    const writtenBytes = this.pipe?.empty(device.pipeWriter?.(offset, length)) ?? 0;
-    const { address } = this.block as Block;
-    if (writtenBytes === length) this.complete(0);
-    else device.write(offset + writtenBytes, length - writtenBytes, address + writtenBytes, this);
   }
 
   #read(): void {

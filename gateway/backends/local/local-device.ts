@@ -4,14 +4,7 @@ import type { Address } from '../../../native/ffi.js';
 import type { HeldFile } from '../../../native/held-file.js';
 import { libc, Seek } from '../../../native/libc.js';
 import { alignDown, KIB, PAGE_BYTES } from '../../../native/memory.js';
-import {
-  type Borrower,
-  type Completion,
-  MAX_DEVICE_BYTES,
-  type PipeWriter,
-  type Range,
-  ZeroFlag,
-} from '../../device.js';
+import { type Borrower, type Completion, MAX_DEVICE_BYTES, type Range, ZeroFlag } from '../../device.js';
 import { BaseDevice } from '../../devices/base.js';
 import type { OpenContext } from '../../devices/open-context.js';
 import { completed, completeWith, writeZeroes } from '../../io/device-io.js';
@@ -133,14 +126,6 @@ export class LocalDevice extends BaseDevice {
       () => this.#write(offset, length, address, done),
       (error) => done.complete(errnoOf(error)),
     );
-  }
-
-  pipeWriter(offset: number, length: number): PipeWriter | undefined {
-    if (this.#opened.directUnitBytes !== undefined || !this.#loopCalls.mayWrite) return undefined;
-    return (pipeFd) => {
-      this.#loopCalls.noteRequest();
-      return this.#guard?.admitsAtOnce(offset + length) ? this.#loopCalls.writeFromPipe(offset, length, pipeFd) : 0;
-    };
   }
 
   /** RWF_NOWAIT would be no way onto a shared loop: on a frozen filesystem even such a write waits. */

@@ -1,14 +1,12 @@
 import { performance } from 'node:perf_hooks';
-import { Block } from '../../../native/arena.js';
 import { type Address, orErrno } from '../../../native/ffi.js';
 import { libc } from '../../../native/libc.js';
-import { KIB, MIB, setUint64LE } from '../../../native/memory.js';
+import { KIB } from '../../../native/memory.js';
 
-/** A larger write from memory is better made by another thread, while this one receives the next. */
+/** A larger write is better made by another thread, while this one receives the next. `splice` gains nothing over that. */
 const MAX_WRITE_BYTES = 256 * KIB;
 /** A write that takes longer has waited for the disk, and the queue would have let others run beside it. */
 const SLOW_WRITE_MS = 0.5;
-const SLOW_PIPE_MS_PER_BYTE = 2 / MIB;
 /** Beyond this, the trip through the queue hardly counts. */
 const SLOW_FLUSH_MS = 2;
 /** A client that does more between two flushes has requests that should not wait for one. */
@@ -18,9 +16,6 @@ const MAX_CALLS_BETWEEN_SLOW_ONES = 8;
 /** It sends its kind to the queue for this many times as long as it took. */
 const REST_FACTOR = 8;
 const MAX_REST_MS = 10_000;
-
-/** Where `splice` keeps its place in the file. */
-const position = Block.take(8);
 
 /** Whether one kind of call has been quick lately. */
 class Promptness {
@@ -66,19 +61,6 @@ export class LoopCalls {
     const writtenBytes = libc.pwrite(this.fd, address, length, offset);
     this.#writes.noteCall(startedAtMs, SLOW_WRITE_MS);
     return writtenBytes === length;
-  }
-
-  get mayWrite(): boolean {
-    return this.mayBlock() && this.#writes.holdsAt(performance.now());
-  }
-
-  /** Only if it `mayWrite`. Returns how much it has written. */
-  writeFromPipe(offset: number, length: number, pipeFd: number): number {
-    const startedAtMs = performance.now();
-    setUint64LE(position.view, 0, offset);
-    const writtenBytes = libc.splice(pipeFd, 0, this.fd, position.address, length, 0);
-    this.#writes.noteCall(startedAtMs, SLOW_WRITE_MS + length * SLOW_PIPE_MS_PER_BYTE);
-    return Math.max(writtenBytes, 0);
   }
 
   /** Returns 0 or the errno of an fdatasync, or undefined if that is still to be done. */

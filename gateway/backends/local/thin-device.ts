@@ -6,7 +6,7 @@ import { libc, Seek } from '../../../native/libc.js';
 import { alignDown, alignUp, SYSTEM_PAGE_BYTES } from '../../../native/memory.js';
 import { mapperTarget } from '../../../native/volume-ioctls.js';
 import { ChunkMap } from '../../chunk-map.js';
-import { type BlockDevice, type Completion, type PipeWriter, type Range, ZeroFlag } from '../../device.js';
+import { type BlockDevice, type Completion, type Range, ZeroFlag } from '../../device.js';
 import { DeviceWrapper } from '../../devices/base.js';
 import { completed, completeWith, flushDevice } from '../../io/device-io.js';
 import { narrowRange } from '../../ranges.js';
@@ -70,16 +70,6 @@ export class ThinDevice extends DeviceWrapper {
   override write(offset: number, length: number, address: Address, done: Completion): void {
     this.#noteWrite(offset, length);
     this.inner.write(offset, length, address, done);
-  }
-
-  pipeWriter(offset: number, length: number): PipeWriter | undefined {
-    const writer = this.inner.pipeWriter?.(offset, length);
-    if (writer === undefined) return undefined;
-    return (pipeFd) => {
-      const writtenBytes = writer(pipeFd);
-      if (writtenBytes > 0) this.#noteWrite(offset, writtenBytes);
-      return writtenBytes;
-    };
   }
 
   #noteWrite(offset: number, length: number): void {
