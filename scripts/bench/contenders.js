@@ -201,6 +201,8 @@ export const CONTENDERS = {
   ...nbdOn('blockDevice', localServers('device', 'device')),
   ...nbdOn('uncached', DIRECT_SERVERS),
   ...nbdOn('rbdImage', rbdServers('RBD')),
+  // Servers of its own, since other writes would have filled the cache and splintered the image.
+  ...nbdOn('rbdImage', rbdServers('mix')),
   ...nbdOn('replicatedImage', rbdServers('BlueStore')),
   ...on('largeFolios', {
     'FUSE file: Blockgate': blockgateMount(({ file }) => [`disk=${file}`]),

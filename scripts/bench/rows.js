@@ -82,8 +82,8 @@ export const ROWS = [
   }),
   ...rows('RBD, writeback', rbd('writeback'), ['RBD: qemu-nbd, writeback (unix)'], {
     '4k write, flush counted': 3,
-    [MIX]: 3,
   }),
+  ...rows('RBD, writeback', 'mix: Blockgate, writeback (unix)', ['mix: qemu-nbd, writeback (unix)'], { [MIX]: 3 }),
   ...rows(
     'Three BlueStore OSDs',
     blueStore('Blockgate, a tenth cached'),
