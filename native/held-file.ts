@@ -5,7 +5,7 @@ import { BlockingCalls } from './blocking-calls.js';
 import { Errno, systemError } from './errors.js';
 import type { NativeFunction } from './ffi.js';
 import { declareResource } from './leftovers.js';
-import { BlockIoctl, duplicate, libc } from './libc.js';
+import { BlockIoctl, duplicate, libc, Seek } from './libc.js';
 import { libcFiles } from './libc-files.js';
 import { getUint64LE } from './memory.js';
 
@@ -107,6 +107,13 @@ export class HeldFile {
     const result = await this.syscall(libcFiles().statx, '', AT_EMPTY_PATH, WANT_ALL, statx);
     if (result < 0) throw systemError(-result, `examine ${this.name}`);
     return parseStatus(statx);
+  }
+
+  /** Of a file or a block device. */
+  async sizeBytes(): Promise<number> {
+    const end = Number(await this.syscall(libc.lseek, 0, Seek.END));
+    if (end < 0) throw systemError(-end, `find the size of ${this.name}`);
+    return end;
   }
 
   /** What the kernel has in memory, asked on this thread: some filesystems wait even so. Valid until the next call. */

@@ -2,7 +2,6 @@ import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import type { HeldFile } from '../../../native/held-file.js';
-import { libc, Seek } from '../../../native/libc.js';
 import { alignDown, KIB, PAGE_BYTES } from '../../../native/memory.js';
 import { type Borrower, type Completion, MAX_DEVICE_BYTES, type Range, ZeroFlag } from '../../device.js';
 import { BaseDevice } from '../../devices/base.js';
@@ -237,9 +236,8 @@ export class LocalDevice extends BaseDevice {
   async #refresh(): Promise<void> {
     const { file, isBlockDevice, directUnitBytes, pageCache } = this.#opened;
     this.#throwIfFailed();
-    await this.#guard?.confirm(0);
-    const end = Number(await file.syscall(libc.lseek, 0, Seek.END));
-    if (end < 0) throw systemError(-end, `find the size of ${file.name}`);
+    if (!isBlockDevice) await this.#guard?.confirm(0);
+    const end = await file.sizeBytes();
     if (isBlockDevice && end === 0 && this.sizeBytes > 0) {
       this.#lose(new BlockgateError(Errno.EIO, `${file.name} was detached while in use`, 'Attach it, and reconnect'));
     }

@@ -22,16 +22,19 @@ class Promptness {
   #restUntilMs = 0;
   #quickCount = Infinity;
 
+  constructor(private readonly slowMs: number) {}
+
   holdsAt(nowMs: number): boolean {
     return nowMs >= this.#restUntilMs;
   }
 
-  noteCall(startedAtMs: number, slowMs: number): void {
+  noteCall(startedAtMs: number): void {
     const nowMs = performance.now();
     const tookMs = nowMs - startedAtMs;
-    if (tookMs > slowMs && this.#quickCount < MAX_CALLS_BETWEEN_SLOW_ONES)
+    const isSlow = tookMs > this.slowMs;
+    if (isSlow && this.#quickCount < MAX_CALLS_BETWEEN_SLOW_ONES)
       this.#restUntilMs = nowMs + Math.min(tookMs * REST_FACTOR, MAX_REST_MS);
-    this.#quickCount = tookMs > slowMs ? 0 : this.#quickCount + 1;
+    this.#quickCount = isSlow ? 0 : this.#quickCount + 1;
   }
 }
 
@@ -40,8 +43,8 @@ class Promptness {
  * for good, so they are made only while the worker has no other volume, and only for as long as they are quick.
  */
 export class LoopCalls {
-  readonly #writes = new Promptness();
-  readonly #flushes = new Promptness();
+  readonly #writes = new Promptness(SLOW_WRITE_MS);
+  readonly #flushes = new Promptness(SLOW_FLUSH_MS);
   #requestsSinceFlush = 0;
 
   constructor(
@@ -59,7 +62,7 @@ export class LoopCalls {
     const startedAtMs = performance.now();
     if (!this.#writes.holdsAt(startedAtMs)) return false;
     const writtenBytes = libc.pwrite(this.fd, address, length, offset);
-    this.#writes.noteCall(startedAtMs, SLOW_WRITE_MS);
+    this.#writes.noteCall(startedAtMs);
     return writtenBytes === length;
   }
 
@@ -70,7 +73,7 @@ export class LoopCalls {
     this.#requestsSinceFlush = 0;
     if (!isAlone || !this.mayBlock() || !this.#flushes.holdsAt(startedAtMs)) return undefined;
     const result = orErrno(libc.fdatasync(this.fd));
-    this.#flushes.noteCall(startedAtMs, SLOW_FLUSH_MS);
+    this.#flushes.noteCall(startedAtMs);
     return Math.abs(result);
   }
 }

@@ -3,7 +3,7 @@ import { access } from 'node:fs/promises';
 import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
 import { type FileStatus, HeldFile } from '../../../native/held-file.js';
-import { BlockIoctl, libc, Seek } from '../../../native/libc.js';
+import { BlockIoctl, libc } from '../../../native/libc.js';
 import { O_PATH } from '../../../native/libc-files.js';
 import { PAGE_BYTES, SYSTEM_PAGE_BYTES } from '../../../native/memory.js';
 import { Cleanup } from '../../cleanup.js';
@@ -63,10 +63,9 @@ function replacedError(path: string): BlockgateError {
 }
 
 async function sizeOf(file: HeldFile): Promise<number> {
-  const size = await file.syscall(libc.lseek, 0, Seek.END);
-  if (size < 0) throw systemError(-size, `find the size of ${file.name}`);
+  const size = await file.sizeBytes();
   if (size > MAX_DEVICE_BYTES) throw new BlockgateError(Errno.EFBIG, `${file.name} is larger than 2^53 bytes`);
-  return Number(size);
+  return size;
 }
 
 /**

@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { Address } from '../../../native/ffi.js';
 import type { HeldFile } from '../../../native/held-file.js';
-import { libc, Seek } from '../../../native/libc.js';
+import { libc } from '../../../native/libc.js';
 import { alignDown, alignUp, SYSTEM_PAGE_BYTES } from '../../../native/memory.js';
 import { mapperTarget } from '../../../native/volume-ioctls.js';
 import { ChunkMap } from '../../chunk-map.js';
@@ -116,10 +116,16 @@ export class ThinDevice extends DeviceWrapper {
 
   async #isMapCurrent(): Promise<boolean> {
     // What was cut off is no hole. This comes first, since the flush that reports such a loss must be a client's.
-    if ((await this.#file.syscall(libc.lseek, 0, Seek.END)) < this.#mappedBytes) return false;
+    if (await this.#hasShrunk()) return false;
     // What waits in the kernel's cache is not counted yet. A writer's own flush keeps a failure for its clients.
     if (!this.readOnly) await flushDevice(this.inner);
     else if ((await this.#file.syscall(libc.fdatasync)) < 0) return false;
-    return (await deviceTraffic(this.#volume.device)).writtenBytes <= this.#expectedBytes;
+    const { writtenBytes } = await deviceTraffic(this.#volume.device);
+    // The flush may have taken long.
+    return writtenBytes <= this.#expectedBytes && !(await this.#hasShrunk());
+  }
+
+  async #hasShrunk(): Promise<boolean> {
+    return (await this.#file.sizeBytes()) < this.#mappedBytes;
   }
 }

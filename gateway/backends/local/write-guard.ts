@@ -1,6 +1,5 @@
-import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
+import { BlockgateError, Errno, errnoOf } from '../../../native/errors.js';
 import type { FileExtent, HeldFile } from '../../../native/held-file.js';
-import { libc, Seek } from '../../../native/libc.js';
 import type { Completion } from '../../device.js';
 import { completeWith } from '../../io/device-io.js';
 import { type Deferred, reactor } from '../../io/reactor.js';
@@ -100,11 +99,7 @@ export class WriteGuard implements Deferred {
 
   /** NFS answers ESTALE for a file that another host has deleted. */
   async #readExtent(): Promise<FileExtent> {
-    if (this.#options.isBlockDevice) {
-      const sizeBytes = await this.#file.syscall(libc.lseek, 0, Seek.END);
-      if (sizeBytes < 0) throw systemError(-sizeBytes, `find the size of ${this.#file.name}`);
-      return { sizeBytes: Number(sizeBytes), linkCount: 1 };
-    }
+    if (this.#options.isBlockDevice) return { sizeBytes: await this.#file.sizeBytes(), linkCount: 1 };
     const deleted = { sizeBytes: 0, linkCount: 0 };
     return this.#file.status().catch((error) => (errnoOf(error) === Errno.ESTALE ? deleted : Promise.reject(error)));
   }

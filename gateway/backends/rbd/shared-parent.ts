@@ -22,7 +22,7 @@ interface OpenedParent {
   close(): Promise<void>;
 }
 
-/** It has a client and a lease of its own, so that no clone waits for the troubles of another. */
+/** It uses the client that the thread's readers share, and a lease of its own, so that no clone waits for another's. */
 function openParent(ceph: CephOptions, target: RbdTarget, thread: ThreadCache): Promise<OpenedParent> {
   return Cleanup.onFailure(async (cleanup) => {
     const client = await CephClient.share(ceph);
