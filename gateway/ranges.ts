@@ -33,6 +33,19 @@ export function clipRanges(ranges: readonly Range[], offset: number, length: num
   return clipped;
 }
 
+/** The parts of merged ranges that lie outside `removed`, which are merged too. */
+export function subtractRanges(ranges: readonly Range[], removed: readonly Range[]): Range[] {
+  return ranges.flatMap(({ offset, length }) => {
+    const cuts = [...clipRanges(removed, offset, length), { offset: offset + length, length: 0 }];
+    const endOf = (cut: Range | undefined) => (cut === undefined ? offset : cut.offset + cut.length);
+    const parts = cuts.map((cut, index) => ({
+      offset: endOf(cuts[index - 1]),
+      length: cut.offset - endOf(cuts[index - 1]),
+    }));
+    return parts.filter((part) => part.length > 0);
+  });
+}
+
 /** The smallest range of whole units that covers `range`. */
 export function widenRange({ offset, length }: Range, unitBytes: number): Range {
   const start = alignDown(offset, unitBytes);

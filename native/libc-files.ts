@@ -6,6 +6,7 @@ type Fd = number;
 export const libcFiles = lazyLibrary('libc.so.6', 'Blockgate needs glibc 2.28 or later', (bind) => ({
   statx: bind<[Fd, string, number, number, Buffer]>('int statx(int, str, int, uint32_t, void *)'),
   renameAt: bind<[Fd, string, Fd, string, number]>('int renameat2(int, str, int, str, uint32_t)'),
+  readFolder: bind<[Fd, Buffer, number, Buffer]>('ssize_t getdirentries(int, void *, size_t, void *)'),
   ioctlNumber: bind<[Fd, number, number]>('int ioctl(int, unsigned long, long)'),
 }));
 

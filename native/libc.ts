@@ -72,7 +72,7 @@ export const libc = lazyLibrary('libc.so.6', REMEDY, (bind, symbol) => ({
 }))();
 
 export const Fallocate = { ALLOCATE: 0, KEEP_SIZE: 1, PUNCH_HOLE: 2, ZERO_RANGE: 0x10 } as const;
-export const Seek = { END: 2, DATA: 3, HOLE: 4 } as const;
+export const Seek = { CURRENT: 1, END: 2, DATA: 3, HOLE: 4 } as const;
 export const BlockIoctl = {
   GET_READ_ONLY: 0x125e,
   GET_SECTOR_BYTES: 0x1268,

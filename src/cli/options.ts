@@ -62,6 +62,13 @@ export function withAccessOptions(command: Command): Command {
     .optionsGroup('Options:');
 }
 
+export function erasureProfileOption(): Option {
+  return new Option(
+    '--ec-profile <settings>',
+    'the erasure code of shards in a folder, such as k=4,m=2,plugin=isa (default: from the OSD map)',
+  );
+}
+
 /** Adds the options that say how to reach any source, and how to rebuild an image from its objects. */
 export function withSourceOptions(command: Command): Command {
   const size = asArgument(parseSize);
@@ -77,6 +84,7 @@ export function withSourceOptions(command: Command): Command {
       repeatable(String),
     )
     .option('--overlap <size>', 'how much of the parent shows through, if the clone was ever shrunk', size)
+    .addOption(erasureProfileOption())
     .option('--salvage', 'read zeroes in place of unreadable objects, and record them')
     .addOption(new Option('--damage-map <file>', 'where --salvage records them').implies({ salvage: true }))
     .optionsGroup('Options:');

@@ -56,7 +56,7 @@ export class ObjectView {
     const facts = await this.#stat(name);
     const { place, snapshotId } = this.layer.objects.store;
     if (facts?.path !== undefined) return { kind: 'local', path: facts.path, readOnly: true };
-    if (facts !== undefined && place.kind === 'cluster') return { kind: 'object', place, name, snapshotId };
+    if (facts !== undefined) return { kind: 'object', place, name, snapshotId };
     throw new BlockgateError(Errno.ENOENT, `there is no object ${name}`);
   }
 

@@ -1,8 +1,16 @@
 /** The `rados:` and `objects:` sources. */
 import { basename, dirname, resolve } from 'node:path';
-import type { CephOptions } from '../../gateway/backends/rbd/ceph-client.js';
+import { fileURLToPath } from 'node:url';
+import { isPrefix } from '../../gateway/backends/rbd/object-names.js';
+import { parseProfile } from '../../gateway/backends/rebuilt/erasure/profile.js';
 import type { RebuiltSpec } from '../../gateway/backends/rebuilt/open-rebuilt.js';
-import { formatAddress, type ImageAddress, type Place } from '../../gateway/backends/rebuilt/stores/address.js';
+import {
+  type FolderPlace,
+  formatAddress,
+  type ImageAddress,
+  type Place,
+  placeOfPool,
+} from '../../gateway/backends/rebuilt/stores/address.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import type { DerivedSource, DiskSource } from './source.js';
 import { malformedSource, type SourceContext, type SourceKind } from './source-kind.js';
@@ -23,14 +31,33 @@ export const RADOS: SourceKind = {
 export const OBJECTS: SourceKind = {
   prefix: 'objects',
   form: 'objects:DIR/PREFIX[@SNAP]',
-  meaning: 'likewise, from object files',
+  meaning: 'likewise, from stopped OSDs or object files',
   advice,
   operand: 'path',
   parse: (text, context) => parseRebuilt('objects', text, context),
 };
 
-function placeOf(scheme: Scheme, path: string, ceph: CephOptions): Place | undefined {
-  if (scheme === 'objects') return { kind: 'folder', path: resolve(dirname(path)) };
+export function folderPlace(path: string, ecProfile: string | undefined): FolderPlace {
+  const keeperPath = fileURLToPath(new URL('../osds/keeper.js', import.meta.url));
+  return {
+    kind: 'folder',
+    path,
+    keeperPath,
+    erasureProfile: ecProfile === undefined ? undefined : parseProfile(ecProfile),
+  };
+}
+
+export function refuseProfile(ecProfile: string | undefined): void {
+  if (ecProfile !== undefined)
+    throw new BlockgateError(
+      Errno.EINVAL,
+      'a cluster joins its own shards, so --ec-profile does not apply',
+      'Leave it out',
+    );
+}
+
+function placeOf(scheme: Scheme, path: string, { ceph, hints }: SourceContext): Place | undefined {
+  if (scheme === 'objects') return folderPlace(resolve(dirname(path)), hints?.ecProfile);
   const [pool, ...rest] = path.split('/').slice(0, -1);
   const [namespace = ''] = rest;
   return pool && rest.length <= 1 && !rest.includes('') ? { kind: 'cluster', ceph, pool, namespace } : undefined;
@@ -41,34 +68,42 @@ function splitSnapshot(text: string): { image: string; snapshot: string | undefi
   return image === undefined ? undefined : { image, snapshot };
 }
 
+/** In a folder, POOL_ID[.NAMESPACE]: may stand before a prefix. */
+function withHome<Address extends ImageAddress>(address: Address): Address {
+  const [, poolId, namespace = '', image = ''] = /^(\d{1,10})(?:\.(.+))?:([^:]+)$/s.exec(address.image) ?? [];
+  if (address.place.kind !== 'folder' || !isPrefix(image)) return address;
+  return { ...address, image, place: placeOfPool(address.place, Number(poolId), namespace), showsHome: true };
+}
+
 function parseAddress(
   scheme: Scheme,
   text: string,
-  ceph: CephOptions,
+  context: SourceContext,
 ): ImageAddress & { snapshot?: string | undefined } {
-  const place = placeOf(scheme, text, ceph);
+  const place = placeOf(scheme, text, context);
   const named = text.endsWith('/') || text.includes('\0') ? undefined : splitSnapshot(basename(text));
-  if (place !== undefined && named !== undefined) return { place, ...named };
+  if (place !== undefined && named !== undefined) return withHome({ place, ...named });
   throw malformedSource(scheme === 'rados' ? RADOS : OBJECTS, text);
 }
 
-function parseParent(text: string, place: Place, ceph: CephOptions): ImageAddress {
+function parseParent(text: string, place: Place, context: SourceContext): ImageAddress {
   const [, scheme, rest = ''] = /^(rbd|rados|objects):(.*)$/s.exec(text) ?? [];
-  if (scheme === 'rados' || scheme === 'objects') return parseAddress(scheme, rest, ceph);
-  if (scheme === 'rbd') return { ...parseAddress('rados', rest, ceph), isName: true };
+  if (scheme === 'rados' || scheme === 'objects') return parseAddress(scheme, rest, context);
+  if (scheme === 'rbd') return { ...parseAddress('rados', rest, context), isName: true };
   const named = /[/:]/.test(text) ? undefined : splitSnapshot(text);
   if (named !== undefined) return { place, ...named };
   const remedy = 'Give an rbd:, rados: or objects: source, or PREFIX@SNAP for an image in the same place';
   throw new BlockgateError(Errno.EINVAL, `"${text}" cannot be a parent`, remedy);
 }
 
-function parseRebuilt(scheme: Scheme, text: string, { ceph, hints = {} }: SourceContext): DerivedSource {
-  const address = parseAddress(scheme, text, ceph);
-  const { salvage, damageMapPath = `${basename(text)}.damage`, parents, ...geometry } = hints;
+function parseRebuilt(scheme: Scheme, text: string, context: SourceContext): DerivedSource {
+  const address = parseAddress(scheme, text, context);
+  const { salvage, damageMapPath = `${basename(text)}.damage`, parents, ecProfile, ...geometry } = context.hints ?? {};
+  if (scheme === 'rados') refuseProfile(ecProfile);
   const spec: RebuiltSpec = {
     kind: 'rebuilt',
     address,
-    hints: { ...geometry, parents: parents?.map((parent) => parseParent(parent, address.place, ceph)) },
+    hints: { ...geometry, parents: parents?.map((parent) => parseParent(parent, address.place, context)) },
     damageMapPath: salvage ? resolve(damageMapPath) : undefined,
   };
   return {

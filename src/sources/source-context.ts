@@ -17,6 +17,7 @@ export function sourceContextOf(flags: SourceOptions): SourceContext {
     stripeCount: flags.stripeCount,
     parents: flags.parent,
     overlapBytes: flags.overlap,
+    ecProfile: flags.ecProfile,
     salvage: flags.salvage,
     damageMapPath: flags.damageMap,
   };

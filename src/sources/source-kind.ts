@@ -9,6 +9,8 @@ export interface RebuildHints extends GeometryHints {
   /** The parent, then its parent: each a source, or PREFIX@SNAP in the same place. */
   parents?: string[] | undefined;
   overlapBytes?: number | undefined;
+  /** Ceph's settings of an erasure code, as in k=4,m=2. */
+  ecProfile?: string | undefined;
   salvage?: boolean | undefined;
   /** Default: PREFIX.damage in the working directory. */
   damageMapPath?: string | undefined;

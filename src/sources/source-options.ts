@@ -13,6 +13,7 @@ export interface SourceOptions {
   stripeCount?: number;
   parent?: string[];
   overlap?: number;
+  ecProfile?: string;
   salvage?: boolean;
   damageMap?: string;
 }

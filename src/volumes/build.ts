@@ -1,4 +1,5 @@
 /** New volumes. Each is built under a temporary name, so its own name never stands for half of one. */
+import type { Account } from '../../gateway/backends/rebuilt/survey.js';
 import { Cleanup } from '../../gateway/cleanup.js';
 import { type BlockDevice, MAX_DEVICE_BYTES } from '../../gateway/device.js';
 import { log } from '../../gateway/log.js';
@@ -117,19 +118,20 @@ export async function cloneVolume(
   volume: string,
   options: CloneOptions,
   work: Work = {},
-): Promise<{ copiedBytes?: number }> {
+): Promise<{ copiedBytes?: number } & Partial<Account>> {
   await checkTarget(pool, volume, options);
   const mayShare = !options.copy && givenOptions(options).length === 0;
   return build(pool, volume, work, async (draft) => {
     if (mayShare && origin.kind === 'volume' && (await pool.clone(origin, draft))) return {};
-    return withCopySource(origin, async ({ device: source, confirmUnchanged }) => {
+    return withCopySource(origin, async ({ device: source, confirmUnchanged, account }) => {
       checkSize(source.sizeBytes);
       await pool.create(draft, source.sizeBytes, options, work);
       const prepared = await pool.prepare({ volume: draft }, { readOnly: false });
       await usePrepared(prepared, (target) => copyOnto(source, target, true, work));
+      const evidence = await account();
       await confirmUnchanged();
       await confirmIdentity(pool, { volume: draft, identity: prepared.identity });
-      return { copiedBytes: source.sizeBytes };
+      return { copiedBytes: source.sizeBytes, ...evidence };
     });
   });
 }

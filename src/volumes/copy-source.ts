@@ -3,9 +3,12 @@
 import { stat } from 'node:fs/promises';
 import type { DeviceSpec } from '../../gateway/backends/open-device.js';
 import { baseOfSpec } from '../../gateway/backends/open-device.js';
+import { RebuiltDevice } from '../../gateway/backends/rebuilt/rebuilt-device.js';
+import type { Account } from '../../gateway/backends/rebuilt/survey.js';
 import type { BlockDevice } from '../../gateway/device.js';
 import { log } from '../../gateway/log.js';
 import { BlockgateError, Errno } from '../../native/errors.js';
+import { WatchedDevice } from '../copy/watched-device.js';
 import { onPath } from '../host/paths.js';
 import { openPool } from '../pools/drivers/open-pool.js';
 import { usePrepared } from '../pools/prepared-disk.js';
@@ -17,6 +20,13 @@ export interface CopySource {
   identity: string | undefined;
   /** Call it once all is read. Rejects if the source is known to have changed, unless the user was warned that it might. */
   confirmUnchanged(): Promise<void>;
+  /** For an image that is rebuilt from its objects, once all from `resumedAt` on is read. */
+  account(resumedAt?: number): Promise<Account | undefined>;
+}
+
+export function rebuiltDeviceIn(device: BlockDevice): RebuiltDevice | undefined {
+  const opened = device instanceof WatchedDevice ? device.inner : device;
+  return opened instanceof RebuiltDevice ? opened : undefined;
 }
 
 async function usersOf(stack: DiskSource): Promise<string[]> {
@@ -53,6 +63,7 @@ export async function withCopySource<Result>(
       if (users.length === 0) throw new BlockgateError(Errno.EBUSY, cause, 'Stop what writes to it, and copy it again');
       log.warn(cause);
     };
-    return use({ device, identity: prepared.identity, confirmUnchanged });
+    const account = async (resumedAt = 0) => rebuiltDeviceIn(device)?.account(resumedAt);
+    return use({ device, identity: prepared.identity, confirmUnchanged, account });
   });
 }

@@ -31,7 +31,8 @@ export class DataObjects {
 
   /** Which of the objects from `first` to before `end` exist. The image has `total` in all. */
   async census(first: number, end: number, total: number): Promise<Census> {
-    const listed = end - first > FEW_OBJECTS ? await this.#recentListing(total * NAMES_PER_STAT) : undefined;
+    const listed =
+      end - first > FEW_OBJECTS && !this.store.hasGaps ? await this.#recentListing(total * NAMES_PER_STAT) : undefined;
     return this.examine(listed?.filter((number) => number >= first && number < end) ?? countUp(first, end));
   }
 

@@ -19,6 +19,8 @@ const MAX_ID_BYTES = 4 * KIB;
 
 export interface FoundHeader {
   header: RbdHeader;
+  /** The name of its object. */
+  object: string;
   /** Where the header is. The data may be in another pool. */
   place: Place;
   /** Reads it anew. */
@@ -32,6 +34,7 @@ async function readFormat2Header(store: ObjectStore, imageId: string): Promise<F
   if (omap.size === 0) return undefined;
   return {
     header: decodeFormat2Header(omap, name),
+    object: name,
     place: store.place,
     reread: () => readFormat2Header(store, imageId),
   };
@@ -48,6 +51,7 @@ export async function readFormat1Header(
   if (bytes === undefined || ownPrefix === undefined || ownPrefix !== (prefix ?? ownPrefix)) return undefined;
   return {
     header: decodeFormat1Header(bytes, name),
+    object: name,
     place: store.place,
     reread: () => readFormat1Header(store, name, ownPrefix),
   };
@@ -72,6 +76,8 @@ export async function findHeaderByPrefix(
   const store = await stores.open(place);
   const parsed = parseFormat2Prefix(prefix);
   if (parsed === undefined) return isFormat1Prefix(prefix) ? searchFormat1Headers(store, prefix) : undefined;
+  if (place.kind === 'folder')
+    return readFormat2Header(await stores.open(placeOfPool(place, parsed.headerPoolId)), parsed.imageId);
   const here = await readFormat2Header(store, parsed.imageId);
   if (here !== undefined || parsed.headerPoolId === undefined) return here;
   // The place may be the image's data pool, and may have outlived the pool of its header.

@@ -1,8 +1,8 @@
 /** An image together with its parent, that one's parent, and so on. */
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
 import { log } from '../../log.js';
+import { parseFormat2Prefix } from '../rbd/object-names.js';
 import { type GeometryHints, type ImageLayer, openLayer } from './image-layer.js';
-import { mappedObjects } from './object-map.js';
 import { formatAddress, type ImageAddress } from './stores/address.js';
 import type { Stores } from './stores/stores.js';
 
@@ -20,23 +20,9 @@ export interface Image extends Omit<ImageLayer, 'parent'> {
   parent?: { image: Image | BlockgateError; overlapBytes: number } | undefined;
 }
 
-/** A folder may hold only some of a cluster's OSDs, and an object that is not there looks like a hole. */
-async function warnOfMissingFiles(stores: Stores, { objects }: ImageLayer): Promise<void> {
-  const { store, prefix } = objects;
-  if (store.place.kind !== 'folder') return;
-  const index = await stores.folder(store.place.path);
-  let missingCount = 0;
-  let example: string | undefined;
-  for await (const number of mappedObjects(await stores.open(store.place), prefix, store.snapshotId)) {
-    if (index.filesOf(objects.nameOf(number)).length > 0) continue;
-    missingCount++;
-    example ??= objects.nameOf(number);
-  }
-  if (example === undefined) return;
-  log.warn(
-    `the object map lists ${missingCount} object(s), such as ${example}, that are not in ${index.path} and will ` +
-      'read as holes. Check that the folder has every placement group',
-  );
+function isSnapshotOf({ objects }: ImageLayer, { image, snapshot }: ImageAddress): boolean {
+  const imageIdOf = (prefix: string) => parseFormat2Prefix(prefix)?.imageId;
+  return imageIdOf(objects.prefix) === imageIdOf(image) && objects.store.snapshotId === snapshot;
 }
 
 function lostParent(address: ImageAddress, error: unknown, isSalvaging: boolean): BlockgateError {
@@ -53,7 +39,6 @@ async function withParents(
   hints: ChainHints,
   descendants: string[],
 ): Promise<Image> {
-  await warnOfMissingFiles(stores, layer);
   const [named, ...parents] = hints.parents ?? [];
   const address = named ?? layer.parent?.address;
   if (address === undefined) return { ...layer, parent: undefined };
@@ -75,7 +60,18 @@ async function withParents(
   // A clone starts out as large as its parent, though its own objects may end sooner.
   const sizeBytes = layer.isSizeGuessed ? Math.max(layer.sizeBytes, image.sizeBytes) : layer.sizeBytes;
   if (sizeBytes > layer.sizeBytes) log.warn(`the size is taken to be the parent's instead: ${sizeBytes}`);
-  return { ...layer, sizeBytes, parent: { image, overlapBytes: Math.min(knownOverlap ?? Infinity, image.sizeBytes) } };
+  const recorded = layer.parent;
+  const isAsRecorded =
+    recorded?.overlapBytes === knownOverlap &&
+    (named === undefined || (recorded && isSnapshotOf(parentLayer, recorded.address)));
+  const doubt =
+    layer.doubt ?? (isAsRecorded ? undefined : `the parent of ${layer.objects.prefix} is not as its header says`);
+  return {
+    ...layer,
+    sizeBytes,
+    doubt,
+    parent: { image, overlapBytes: Math.min(knownOverlap ?? Infinity, image.sizeBytes) },
+  };
 }
 
 export async function openImage(

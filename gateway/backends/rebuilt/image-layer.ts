@@ -4,12 +4,12 @@ import { MAX_DEVICE_BYTES } from '../../device.js';
 import { CorruptionError } from '../../layout/on-disk.js';
 import type { Striping } from '../../layout/striping.js';
 import { log } from '../../log.js';
-import { FORMAT_1_HEADER_SUFFIX, isPrefix } from '../rbd/object-names.js';
 import { type Census, DataObjects } from './data-objects.js';
-import { type FoundHeader, findHeaderByPrefix, readFormat1Header, readImageId } from './find-header.js';
+import { type FoundHeader, findHeaderByPrefix } from './find-header.js';
 import { guessObjectBytes, guessSizeBytes } from './guess-geometry.js';
+import { meaningOf } from './meaning.js';
 import { type RbdHeader, type RbdSnapshot, stripingFlaw } from './rbd-header.js';
-import { formatAddress, formatPlace, type ImageAddress, placeOfPool } from './stores/address.js';
+import { formatAddress, formatPlace, type ImageAddress, type Place, placeOfPool } from './stores/address.js';
 import type { Stores } from './stores/stores.js';
 
 /** Each of these overrides the header. */
@@ -33,6 +33,8 @@ export interface ImageLayer {
   striping: Striping;
   sizeBytes: number;
   isSizeGuessed: boolean;
+  /** Why its size, its layout or its parent may not be what they were. */
+  doubt: string | undefined;
   /** What it was described from: its header and the snapshot in that, or else the objects that it had. */
   basis: { found: FoundHeader; snapshot: RbdSnapshot | undefined } | { census: Census };
   parent?: { address: ImageAddress; overlapBytes: number } | undefined;
@@ -49,31 +51,25 @@ function noSuchImage({ place, image }: ImageAddress): BlockgateError {
   return new BlockgateError(Errno.ENOENT, cause, `\`blockgate recover scan ${scanned}\` lists what is there`);
 }
 
-/** Doing without a header may lose a parent or the striping, so one that exists is set aside only on request. */
-function setHeaderAside(error: unknown, isSalvaging: boolean, hints: GeometryHints): undefined {
-  const isCorrupt = error instanceof CorruptionError;
-  if (errnoOf(error) === Errno.ENOTSUP || !(isCorrupt || isSalvaging)) throw error;
+/** Doing without a header may lose a parent or the striping, so one that may exist is set aside only on request. */
+function setHeaderAside(error: unknown, { isSalvaging }: Stores, { kind }: Place, hints: GeometryHints): undefined {
+  const isLost = error instanceof CorruptionError || (kind === 'folder' && errnoOf(error) === Errno.EIO);
+  if (errnoOf(error) === Errno.ENOTSUP || !(isLost || isSalvaging)) throw error;
   if (!isSalvaging && hints.sizeBytes === undefined) {
-    throw new BlockgateError(Errno.EBADMSG, messageOf(error), 'To do without the header, give --size or --salvage');
+    throw new BlockgateError(errnoOf(error), messageOf(error), 'To do without the header, give --size or --salvage');
   }
   log.warn(`${messageOf(error)}. Going on without the header`);
 }
 
-async function identify(stores: Stores, address: ImageAddress, hints: GeometryHints) {
-  const { place, image } = address;
-  const store = await stores.open(place);
-  let prefix = image;
-  if (address.isName || !isPrefix(image)) {
-    const imageId = await readImageId(store, image);
-    const found = imageId === undefined ? await readFormat1Header(store, image + FORMAT_1_HEADER_SUFFIX) : undefined;
-    if (found !== undefined) return { prefix: found.header.prefix, found };
-    prefix = `rbd_data.${imageId}`;
-    if (imageId === undefined || !isPrefix(prefix)) throw noSuchImage(address);
-  }
-  const found = await findHeaderByPrefix(stores, place, prefix).catch((error) =>
-    setHeaderAside(error, stores.isSalvaging, hints),
-  );
-  return { prefix: found?.header.prefix ?? prefix, found };
+async function identify(stores: Stores, given: ImageAddress, hints: GeometryHints) {
+  const meaning = await meaningOf(stores, given);
+  if (meaning === undefined) throw noSuchImage(given);
+  const found =
+    meaning.found ??
+    (await findHeaderByPrefix(stores, meaning.place, meaning.prefix).catch((error) =>
+      setHeaderAside(error, stores, given.place, hints),
+    ));
+  return { place: meaning.place, prefix: found?.header.prefix ?? meaning.prefix, found };
 }
 
 function snapshotIdIn(snapshot: string | number): number | undefined {
@@ -119,16 +115,17 @@ async function layerFromHeader(
   const { sizeBytes, parent } = snapshot ?? header;
   const striping = stripingFrom(hints, hints.objectBytes ?? header.striping.objectBytes, header.striping);
   const recorded = { ...header.striping, sizeBytes };
-  if (Object.entries(recorded).some(([key, value]) => (hints[key as keyof GeometryHints] ?? value) !== value)) {
-    log.warn(
-      `the options given overrule the header of ${formatAddress(address)}, which says ${JSON.stringify(recorded)}`,
-    );
-  }
+  const isOverruled = Object.entries(recorded).some(
+    ([key, value]) => (hints[key as keyof GeometryHints] ?? value) !== value,
+  );
+  const overruling = `the options given overrule the header of ${formatAddress(address)}, which says ${JSON.stringify(recorded)}`;
+  if (isOverruled) log.warn(overruling);
   return {
     objects: new DataObjects(await stores.open(placeOfPool(place, header.dataPoolId), snapshot?.id), header.prefix),
     striping,
     sizeBytes: hints.sizeBytes ?? sizeBytes,
     isSizeGuessed: false,
+    doubt: isOverruled ? overruling : (await stores.open(place)).doubtAbout(found.object),
     basis: { found, snapshot },
     parent: parent && {
       address: {
@@ -188,7 +185,7 @@ async function layerFromObjects(
   const unchecked =
     snapshotId === undefined || child ? '' : ` Nothing confirms that ${snapshotId} is one of its snapshots.`;
   log.warn(`${label} has no header.${guessed}${unchecked} If it was a clone, it needs its --parent`);
-  return { objects, striping, sizeBytes, isSizeGuessed, basis: { census } };
+  return { objects, striping, sizeBytes, isSizeGuessed, doubt: `${label} has no header`, basis: { census } };
 }
 
 export async function openLayer(
@@ -197,6 +194,8 @@ export async function openLayer(
   options: LayerOptions = {},
 ): Promise<ImageLayer> {
   const { hints = {} } = options;
-  const { prefix, found } = await identify(stores, address, hints);
-  return found ? layerFromHeader(stores, address, found, hints) : layerFromObjects(stores, address, prefix, options);
+  const { place, prefix, found } = await identify(stores, address, hints);
+  return found
+    ? layerFromHeader(stores, address, found, hints)
+    : layerFromObjects(stores, { ...address, place }, prefix, options);
 }

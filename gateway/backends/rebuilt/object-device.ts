@@ -5,18 +5,18 @@ import { Cleanup } from '../../cleanup.js';
 import type { BlockDevice, Completion } from '../../device.js';
 import { BaseDevice } from '../../devices/base.js';
 import { completeWith } from '../../io/device-io.js';
-import type { PoolPlace } from './stores/address.js';
+import type { Place } from './stores/address.js';
 import type { ObjectStore } from './stores/object-store.js';
 import { Stores } from './stores/stores.js';
 
 export interface ObjectSpec {
   kind: 'object';
-  place: PoolPlace;
+  place: Place;
   name: string;
   snapshotId: number | undefined;
 }
 
-/** One RADOS object. */
+/** One RADOS object that no file holds. */
 class ObjectDevice extends BaseDevice {
   sizeBytes = 0;
   #version: string | undefined;

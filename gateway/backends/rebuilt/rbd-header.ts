@@ -12,6 +12,8 @@ import { MAX_OBJECT_BYTES } from './stores/object-store.js';
 export const MIN_OBJECT_BYTES = 2 ** 12;
 const FORMAT_1_BANNER = '<<< Rados Block Device Image >>>\n';
 const STRIPING_FEATURE = 0x2;
+const OBJECT_MAP_FEATURE = 0x8;
+const OBJECT_MAP_INVALID_FLAG = 0x1;
 const DATA_POOL_FEATURE = 0x80;
 const SNAPSHOT_KEY = 'snapshot_';
 const NO_POOL = -1;
@@ -30,6 +32,8 @@ export interface ImageState {
   sizeBytes: number;
   /** Below `overlapBytes`, a missing object is read from the parent. */
   parent?: { link: ParentLink; overlapBytes: number } | undefined;
+  /** Set if it should have an object map, and that is not known to be wrong. */
+  hasObjectMap?: true;
 }
 
 export interface RbdSnapshot extends ImageState {
@@ -116,23 +120,34 @@ function parentOf(link: ParentLink | undefined, overlapBytes: number | undefined
   return link && overlapBytes ? { link, overlapBytes } : undefined;
 }
 
-function decodeSnapshot(bytes: Buffer, headLink: ParentLink | undefined, subject: string): RbdSnapshot {
+function objectMapOf(features: number, flags: number): Pick<ImageState, 'hasObjectMap'> {
+  return features & OBJECT_MAP_FEATURE && !(flags & OBJECT_MAP_INVALID_FLAG) ? { hasObjectMap: true } : {};
+}
+
+function decodeSnapshot(
+  bytes: Buffer,
+  headLink: ParentLink | undefined,
+  features: number,
+  subject: string,
+): RbdSnapshot {
   const { version, oldestReader, body } = new CephDecoder(bytes, subject).struct();
   const snapshot = { id: body.u64(), name: body.text(), sizeBytes: body.u64() };
   if (!Number.isSafeInteger(snapshot.id)) throw new CorruptionError(subject, 'its id is impossible');
   if (oldestReader < 8) {
     body.take(8); // the features
     const own = version >= 2 ? decodeParent(body, subject) : undefined;
-    return { ...snapshot, parent: parentOf(own?.link, own?.overlapBytes) };
+    const flags = version >= 4 ? body.take(1 + 8).readUInt8(1) : 0;
+    return { ...snapshot, ...objectMapOf(features, flags), parent: parentOf(own?.link, own?.overlapBytes) };
   }
-  body.take(1 + 8); // protection and flags
+  body.take(1); // its protection
+  const objectMap = objectMapOf(features, body.take(8).readUInt8());
   const isTrashed = body.struct().body.u32() === TRASH_NAMESPACE;
   body.take(8); // its time
   const isDoomed = body.u32() === 0 && isTrashed;
   const overlapBytes = body.optional(() => body.u64());
   if (overlapBytes && headLink === undefined)
     throw new CorruptionError(subject, 'it overlaps a parent that is not named');
-  return { ...snapshot, ...(isDoomed && { isDoomed }), parent: parentOf(headLink, overlapBytes) };
+  return { ...snapshot, ...objectMap, ...(isDoomed && { isDoomed }), parent: parentOf(headLink, overlapBytes) };
 }
 
 export function decodeFormat2Header(omap: ReadonlyMap<string, Buffer>, subject: string): RbdHeader {
@@ -163,7 +178,8 @@ export function decodeFormat2Header(omap: ReadonlyMap<string, Buffer>, subject: 
   const snapshotFlaws: string[] = [];
   for (const [key, value] of omap) {
     try {
-      if (key.startsWith(SNAPSHOT_KEY)) snapshots.push(decodeSnapshot(value, own?.link, `${key} in ${subject}`));
+      if (key.startsWith(SNAPSHOT_KEY))
+        snapshots.push(decodeSnapshot(value, own?.link, features, `${key} in ${subject}`));
     } catch (error) {
       if (!(error instanceof CorruptionError)) throw error;
       snapshotFlaws.push(error.message);
@@ -171,5 +187,6 @@ export function decodeFormat2Header(omap: ReadonlyMap<string, Buffer>, subject: 
   }
   const parent = parentOf(own?.link, own?.overlapBytes);
   const sizeBytes = field('size').u64();
-  return checked({ prefix, striping, sizeBytes, dataPoolId, parent, snapshots, snapshotFlaws }, subject);
+  const objectMap = objectMapOf(features, omap.has('flags') ? field('flags').u8() : 0);
+  return checked({ prefix, striping, sizeBytes, dataPoolId, ...objectMap, parent, snapshots, snapshotFlaws }, subject);
 }

@@ -11,8 +11,10 @@ import { clipRanges, mergeRanges, widenRange } from '../../ranges.js';
 import type { DamageMap } from './damage-map.js';
 import type { Image } from './image-chain.js';
 import { objectCountOf } from './image-layer.js';
+import { MapCheck } from './map-check.js';
 import type { Stores } from './stores/stores.js';
 import { visitAll } from './stores/visit-all.js';
+import { type Account, accountFor } from './survey.js';
 import { Witness } from './witness.js';
 
 /** How much of a range, from its start, a missing object leaves to the parent. */
@@ -20,10 +22,13 @@ export function inheritedBytes({ parent }: Image, { offset, length }: Range): nu
   return Math.max(0, Math.min(length, (parent?.overlapBytes ?? 0) - offset));
 }
 
+const MAX_FAILURES_LOGGED = 100;
+
 /** An RBD image read object by object. Only an object that does not exist, in an image that does, is a hole. */
 export class RebuiltDevice extends BaseDevice {
   readonly sizeBytes: number;
-  readonly #failedObjects = new Set<string>();
+  readonly #failures = new Set<string>();
+  readonly #mapChecks = new Map<Image, MapCheck>();
   readonly #running = new Set<Promise<unknown>>();
   #isClosed = false;
 
@@ -49,6 +54,19 @@ export class RebuiltDevice extends BaseDevice {
 
   #witnessOf(image: Image): Witness {
     return this.witnesses.get(image) as Witness;
+  }
+
+  #mapCheckOf(image: Image): MapCheck {
+    const check = this.#mapChecks.get(image) ?? new MapCheck(this.stores, image);
+    this.#mapChecks.set(image, check);
+    return check;
+  }
+
+  /** For a copy that has read all from `resumedAt` on. */
+  account(resumedAt: number): Promise<Account> {
+    return this.#whileOpen(async () =>
+      accountFor(this.stores, this.image, (await this.damageMap?.ranges(resumedAt)) ?? []),
+    );
   }
 
   /** An image that is lost is closed while it still has users. */
@@ -86,7 +104,12 @@ export class RebuiltDevice extends BaseDevice {
     const ownBytes = await image.objects.store
       .read(object, extent.objectOffset, extent.length, address)
       .catch((error) => this.#lose(object, extent, error));
-    if (ownBytes === undefined) witness.checkAbsence(extent.objectNumber);
+    if (ownBytes === undefined) {
+      witness.checkAbsence(extent.objectNumber);
+      const lacking = await this.#lackingIn(image, new Set(), extent.objectNumber, extent.objectNumber + 1);
+      if (lacking.length > 0)
+        await this.#record(object, extent, `the object map lists ${object}, which does not exist`);
+    }
     if (ownBytes !== extent.length || witness.doubtsData) doubted.add(witness);
     const filledBytes = ownBytes ?? (await this.#readInherited(image, object, extent, address, doubted));
     libc.memset(address + filledBytes, 0, extent.length - filledBytes);
@@ -102,17 +125,40 @@ export class RebuiltDevice extends BaseDevice {
     return inherited.length;
   }
 
-  /** Resolves to the bytes that were filled, which are none. */
-  async #lose(object: string, { offset, length }: Range, error: unknown): Promise<0> {
-    if (this.damageMap === undefined) {
-      if (!this.#failedObjects.has(object)) log.error(`${messageOf(error)}. To go on without it, use --salvage`);
-      this.#failedObjects.add(object);
-      throw new BlockgateError(Errno.EIO, messageOf(error));
-    }
-    await this.damageMap.record({ offset, length, object, error: messageOf(error) }).catch((failure) => {
+  /** An image that is being removed loses its objects too, and that is the thing to say. */
+  #lackingIn(
+    image: Image,
+    existing: { has(objectNumber: number): boolean },
+    first: number,
+    end: number,
+  ): Promise<number[]> {
+    return this.#mapCheckOf(image).lackingFrom(existing, first, end, () => this.#witnessOf(image).confirm());
+  }
+
+  async #record(object: string, { offset, length }: Range, error: string): Promise<void> {
+    await this.damageMap?.record({ offset, length, object, error }).catch((failure) => {
       log.error(messageOf(failure));
       throw new BlockgateError(Errno.EIO, messageOf(failure));
     });
+  }
+
+  /** A lost OSD takes thousands of objects with it. */
+  #isWorthLogging(message: string): boolean {
+    if (this.#failures.size > MAX_FAILURES_LOGGED || this.#failures.has(message)) return false;
+    if (this.#failures.add(message).size <= MAX_FAILURES_LOGGED) return true;
+    log.warn(`more than ${MAX_FAILURES_LOGGED} objects cannot be read, and the others are not logged`);
+    return false;
+  }
+
+  /** Resolves to the bytes that were filled, which are none. */
+  async #lose(object: string, range: Range, error: unknown): Promise<0> {
+    const message = messageOf(error);
+    if (this.damageMap === undefined) {
+      if (this.#isWorthLogging(message)) log.error(`${message}. To go on without it, use --salvage`);
+      throw new BlockgateError(Errno.EIO, message);
+    }
+    await this.#record(object, range, message);
+    if (this.#isWorthLogging(message)) log.warn(`${message}. Zeroes take its place: see ${this.damageMap.path}`);
     return 0;
   }
 
@@ -131,6 +177,8 @@ export class RebuiltDevice extends BaseDevice {
     const witness = this.#witnessOf(image);
     witness.checkCensus(census, first, end);
     await witness.confirm();
+    // As data they are read, and so recorded.
+    for (const number of await this.#lackingIn(image, census, first, end)) census.set(number, undefined);
     const own = Array.from(census, ([number, facts]) => ({
       offset: Math.floor(number / stripeCount) * setBytes,
       length: stripeCount === 1 && facts !== undefined ? facts.sizeBytes : setBytes,

@@ -87,7 +87,9 @@ export class Witness {
     const { place } = objects.store;
     if (place.kind === 'folder') {
       // From here on, each file vouches for itself.
-      const files = (await stores.folder(place.path)).filesWithPrefix(objects.prefix);
+      const index = await stores.folder(place);
+      const names = index.objectNames(place.home).filter((name) => name.startsWith(`${objects.prefix}.`));
+      const files = names.flatMap((name) => index.filesOf(name, place.home));
       await visitAll(files, (file) => file.pin());
       return new Witness(layer, onLost);
     }

@@ -8,8 +8,9 @@ import { diskOf } from '../../sources/source-context.js';
 import type { SourceOptions } from '../../sources/source-options.js';
 import { formatSize } from '../../text/units.js';
 import type { DownloadResult } from '../../volumes/download/download.js';
+import { describeAccount } from '../account.js';
 import { withExamples, withSourceOptions } from '../options.js';
-import { type JsonFlag, remark, report, withJsonOption } from '../output.js';
+import { announce, type JsonFlag, remark, report, withJsonOption } from '../output.js';
 import { withProgress } from '../progress.js';
 import { volCommand } from '../volume-arguments.js';
 
@@ -41,7 +42,9 @@ async function downloadVolume(text: string, path: string, flags: DownloadFlags):
   const mapPath = rebuiltSpecOf(source)?.damageMapPath;
   const damageMap = mapPath !== undefined && existsSync(mapPath) ? mapPath : undefined;
   if (!isStream) report(flags, { path, ...result, damageMap }, () => describe(path, result));
-  if (damageMap !== undefined) remark(`the copy has zeroes in place of the ranges listed in ${damageMap}`);
+  if (damageMap !== undefined) remark(`the ranges that could not be read are listed in ${damageMap}`);
+  const account = describeAccount(result);
+  if (account !== undefined && !flags.json) (isStream ? remark : announce)(account);
 }
 
 export function register(program: Command): void {

@@ -5,6 +5,7 @@ import { diskOf } from '../../sources/source-context.js';
 import type { SourceOptions } from '../../sources/source-options.js';
 import { parseSize } from '../../text/units.js';
 import { cloneVolume, createVolume } from '../../volumes/build.js';
+import { describeAccount } from '../account.js';
 import { runLongWork } from '../long-work.js';
 import { asArgument, parseCount, withAccessOptions, withExamples, withSourceOptions } from '../options.js';
 import { announce } from '../output.js';
@@ -43,11 +44,13 @@ async function clone(originText: string, targetText: string, flags: MakeFlags): 
   const origin = await diskOf(originText, isRebuilt ? flags : withoutLayout);
   const target = await volumeOf(targetText, flags);
   const options = { ...createOptionsOf(isRebuilt ? withoutLayout : flags), copy: flags.copy };
-  const { copiedBytes } = await runLongWork('copying', (work) =>
+  const { copiedBytes, ...evidence } = await runLongWork('copying', (work) =>
     cloneVolume(origin, target.pool, target.volume, options, work),
   );
   const how = copiedBytes === undefined ? 'copy-on-write' : `a copy of ${await sizeGranted(target, copiedBytes)}`;
   announce(`cloned ${formatSource(origin)} to ${target.label} (${how})`);
+  const account = describeAccount(evidence);
+  if (account !== undefined) announce(account);
 }
 
 function withProvisioningOptions(command: Command): Command {

@@ -104,6 +104,7 @@ export const REBUILDING = {
   stripeCount: { parse: wholeNumber(1, 2 ** 32) },
   parent: { parse: parseParent, isList: true as const },
   overlap: { parse: parseSize },
+  ecProfile: { parse: parseText },
   salvage: { parse: parseSwitch },
   damageMap: { parse: parsePath },
 };

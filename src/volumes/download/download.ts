@@ -3,6 +3,7 @@
 import type { Stats } from 'node:fs';
 import { lstat, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { Account } from '../../../gateway/backends/rebuilt/survey.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 import { copyDevice } from '../../copy/copy-device.js';
 import type { TransferTotals } from '../../copy/transfer.js';
@@ -27,7 +28,7 @@ export interface DownloadOptions extends FileOptions {
   ): Promise<Result>;
 }
 
-export interface DownloadResult extends TransferTotals {
+export interface DownloadResult extends TransferTotals, Partial<Account> {
   sizeBytes: number;
   /** How much an earlier run had copied. */
   resumedAt?: number;
@@ -96,12 +97,14 @@ async function chooseMethod(source: DiskSource, path: string, options: DownloadO
 export async function download(source: DiskSource, path: string, options: DownloadOptions): Promise<DownloadResult> {
   const { signal, withProgress = (_totalBytes, work) => work(() => {}) } = options;
   const method = await chooseMethod(source, path, options);
-  return withCopySource(source, async ({ device, identity, confirmUnchanged }) => {
-    const watch: Job['watch'] = async (totalBytes, work) => {
+  return withCopySource(source, async ({ device, identity, confirmUnchanged, account }) => {
+    let evidence: Account | undefined;
+    const watch: Job['watch'] = async (totalBytes, work, resumedAt) => {
       const result = await withProgress(totalBytes, (onProgress) => work({ onProgress, signal }));
+      evidence = await account(resumedAt);
       await confirmUnchanged();
       return result;
     };
-    return { sizeBytes: device.sizeBytes, ...(await method({ source, device, identity, watch })) };
+    return { sizeBytes: device.sizeBytes, ...(await method({ source, device, identity, watch })), ...evidence };
   });
 }

@@ -4,16 +4,15 @@ import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Image, openImage } from '../../../gateway/backends/rebuilt/image-chain.js';
 import { objectCountOf } from '../../../gateway/backends/rebuilt/image-layer.js';
-import { RebuiltDevice } from '../../../gateway/backends/rebuilt/rebuilt-device.js';
 import { Stores } from '../../../gateway/backends/rebuilt/stores/stores.js';
 import { offsetOf } from '../../../gateway/layout/striping.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
-import { WatchedDevice } from '../../copy/watched-device.js';
 import { onPath } from '../../host/paths.js';
 import { openPool } from '../../pools/drivers/open-pool.js';
 import type { VolumeSource } from '../../pools/names.js';
 import { objectSpecOf } from '../../sources/rebuilt-source.js';
+import { rebuiltDeviceIn } from '../copy-source.js';
 import type { Job } from './job.js';
 
 /** A fact that changes whenever the bytes from `offset` on that it speaks for do. */
@@ -57,8 +56,8 @@ async function marksByName(source: VolumeSource): Promise<Mark[] | undefined> {
 }
 
 async function marksOf({ source, device, identity }: Job): Promise<Mark[] | undefined> {
-  const opened = device instanceof WatchedDevice ? device.inner : device;
-  if (source.kind === 'derived') return opened instanceof RebuiltDevice ? marksOfImage(opened.image) : undefined;
+  const rebuilt = rebuiltDeviceIn(device);
+  if (source.kind === 'derived') return rebuilt && marksOfImage(rebuilt.image);
   const marks = await marksByName(source);
   // They speak for what is being read only if the name still means that.
   return marks && (await openPool(source.pool).identify(source)) === identity ? marks : undefined;

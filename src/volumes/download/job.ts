@@ -14,7 +14,11 @@ export interface Job {
   /** The identity of the volume that `device` reads, whatever `source` has come to mean. */
   identity: string | undefined;
   /** Runs a transfer of `totalBytes` with the options that stop it and show its progress. */
-  watch<Result>(totalBytes: number, work: (options: TransferOptions) => Promise<Result>): Promise<Result>;
+  watch<Result>(
+    totalBytes: number,
+    work: (options: TransferOptions) => Promise<Result>,
+    resumedAt?: number,
+  ): Promise<Result>;
 }
 
 /** The usual block of a filesystem, whatever the size of a page. Where blocks are larger, a copy is less sparse. */

@@ -165,32 +165,36 @@ export class FileDownload {
       nextCheckpointMs = performance.now() + CHECKPOINT_INTERVAL_MS;
       checkpointing = undefined;
     };
-    return watch(device.sizeBytes, async (options) => {
-      const onProgress = (_doneBytes: number, reached: number) => {
-        position = reached;
-        options.onProgress?.(reached, reached);
-        if (performance.now() >= nextCheckpointMs) checkpointing ??= checkpoint();
-      };
-      const ranges = [{ offset: start, length: device.sizeBytes - start }];
-      try {
-        return await copyDevice(device, target, {
-          ...options,
-          onProgress,
-          ranges,
-          targetIsZero,
-          grainBytes: FILE_GRAIN_BYTES,
-        });
-      } catch (error) {
-        await checkpointing;
-        // Writes to a removed file fail, and there is then nothing to resume.
-        if (errnoOf(error) !== Errno.ETIMEDOUT) await partial.confirmName();
-        await checkpoint();
-        const remedy = `${formatSize(position)} are in ${this.#partialPath}: go on with --resume`;
-        throw error instanceof BlockgateError ? new BlockgateError(error.errno, error.message, remedy) : error;
-      } finally {
-        await checkpointing;
-      }
-    });
+    return watch(
+      device.sizeBytes,
+      async (options) => {
+        const onProgress = (_doneBytes: number, reached: number) => {
+          position = reached;
+          options.onProgress?.(reached, reached);
+          if (performance.now() >= nextCheckpointMs) checkpointing ??= checkpoint();
+        };
+        const ranges = [{ offset: start, length: device.sizeBytes - start }];
+        try {
+          return await copyDevice(device, target, {
+            ...options,
+            onProgress,
+            ranges,
+            targetIsZero,
+            grainBytes: FILE_GRAIN_BYTES,
+          });
+        } catch (error) {
+          await checkpointing;
+          // Writes to a removed file fail, and there is then nothing to resume.
+          if (errnoOf(error) !== Errno.ETIMEDOUT) await partial.confirmName();
+          await checkpoint();
+          const remedy = `${formatSize(position)} are in ${this.#partialPath}: go on with --resume`;
+          throw error instanceof BlockgateError ? new BlockgateError(error.errno, error.message, remedy) : error;
+        } finally {
+          await checkpointing;
+        }
+      },
+      start,
+    );
   }
 
   async #publish(partial: PinnedFile): Promise<void> {

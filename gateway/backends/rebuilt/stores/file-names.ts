@@ -1,5 +1,6 @@
 /** The names under which tools leave RADOS objects in a folder. */
 import { DIRECTORY_OBJECT, FORMAT_1_HEADER_SUFFIX, parseDataObjectName, TRASH_OBJECT } from '../../rbd/object-names.js';
+import type { Home } from '../osd/placement.js';
 
 /** A clone is named after the newest snapshot that it serves. A snapdir stands in for a deleted head. */
 export type CopyKind = 'head' | 'snapdir' | number;
@@ -7,17 +8,21 @@ export type CopyKind = 'head' | 'snapdir' | number;
 export interface ObjectFileName {
   object: string;
   copy: CopyKind;
-  /** Tells the pools and namespaces of one folder apart, where the name says them. */
-  pool: string;
-  /** One fragment of an erasure-coded object. */
-  isShard: boolean;
+  /** Where the name says it. */
+  home?: Home | undefined;
+  /** Set for one fragment of an erasure-coded object. */
+  shard?: number | undefined;
+  /** What a shard was before a write that could still be undone. */
+  isRollback?: boolean;
 }
 
 /** `[SHARD]#POOL:HASH:NAMESPACE:KEY:OBJECT:COPY#[GENERATION]` */
-const OBJECTSTORE_TOOL = /^(\w*)#(\d+):[0-9a-f]{8}:([^:]*):[^:]*:([^:]+):(head|snapdir|[0-9a-f]{1,13})#\w*$/;
+const OBJECTSTORE_TOOL =
+  /^([0-9a-f]*)#(\d+):[0-9a-f]{8}:([^:]*):[^:]*:([^:]+):(head|snapdir|[0-9a-f]{1,13})#([0-9a-f]*)$/;
 /** `OBJECT_KEY_COPY_HASH[[_NAMESPACE]_POOL[_GENERATION_SHARD]]` */
 const FILESTORE =
-  /^([^_]+)_[^_]*_(head|snapdir|[0-9a-f]{1,13})_[0-9A-F]{8}((?:_[^_]*)?_[0-9a-f]+)??(_[0-9a-f]+_[0-9a-f]+)?$/;
+  /^([^_]+)_[^_]*_(head|snapdir|[0-9a-f]{1,13})_[0-9A-F]{8}(?:(?:_([^_]*))?_([0-9a-f]+))??(?:_([0-9a-f]+)_([0-9a-f]+))?$/;
+const NO_GENERATION = 'ffffffffffffffff';
 /** `OBJECT[@SNAPSHOT_ID]` */
 const PLAIN = /^(.+?)(?:@(\d{1,15}))?$/s;
 const FILESTORE_ESCAPES: Record<string, string> = { u: '_', s: '/', d: 'DIR_', n: '\0' };
@@ -32,28 +37,41 @@ function unescapeToolName(text: string): string {
   return Buffer.from(unescaped, 'latin1').toString();
 }
 
-function parseAnyName(name: string): ObjectFileName {
-  const tool = OBJECTSTORE_TOOL.exec(name);
-  if (tool !== null) {
-    const [, shard, pool, namespace, object = '', copy = ''] = tool;
-    return {
-      object: unescapeToolName(object),
-      copy: copyKindOf(copy),
-      pool: `${pool}/${namespace}`,
-      isShard: shard !== '',
-    };
-  }
-  const fileStore = FILESTORE.exec(name);
-  if (fileStore !== null) {
-    const [, escaped = '', copy = '', pool = '', shard] = fileStore;
-    const object = escaped.replace(/\\(.)/g, (_, code) => FILESTORE_ESCAPES[code] ?? code);
-    return { object, copy: copyKindOf(copy), pool, isShard: shard !== undefined };
-  }
-  const [, object = '', snapshotId] = PLAIN.exec(name) ?? [];
-  return { object, copy: snapshotId === undefined ? 'head' : Number(snapshotId), pool: '', isShard: false };
+const unescapeFileStoreName = (text: string) => text.replace(/\\(.)/g, (_, code) => FILESTORE_ESCAPES[code] ?? code);
+const hexNumberIn = (text: string | undefined) => (text ? Number.parseInt(text, 16) : undefined);
+
+/** Undefined unless it is how ceph-objectstore-tool names an object of a pool, RBD's or not. */
+export function parseToolName(name: string): ObjectFileName | undefined {
+  const [, shard, pool, namespace = '', object, copy = '', generation] = OBJECTSTORE_TOOL.exec(name) ?? [];
+  if (object === undefined) return undefined;
+  return {
+    object: unescapeToolName(object),
+    copy: copyKindOf(copy),
+    home: { poolId: Number(pool), namespace: unescapeToolName(namespace) },
+    shard: hexNumberIn(shard),
+    isRollback: generation !== '',
+  };
 }
 
-function isRbdObject(object: string): boolean {
+function parseFileStoreName(name: string): ObjectFileName | undefined {
+  const [, object, copy = '', namespace = '', pool, generation = NO_GENERATION, shard] = FILESTORE.exec(name) ?? [];
+  if (object === undefined) return undefined;
+  const poolId = hexNumberIn(pool);
+  return {
+    object: unescapeFileStoreName(object),
+    copy: copyKindOf(copy),
+    home: poolId === undefined ? undefined : { poolId, namespace: unescapeFileStoreName(namespace) },
+    shard: hexNumberIn(shard),
+    isRollback: generation !== NO_GENERATION,
+  };
+}
+
+function parsePlainName(name: string): ObjectFileName {
+  const [, object = '', snapshotId] = PLAIN.exec(name) ?? [];
+  return { object, copy: snapshotId === undefined ? 'head' : Number(snapshotId) };
+}
+
+export function isRbdObject(object: string): boolean {
   return (
     parseDataObjectName(object) !== undefined ||
     /^rbd_(?:header|id|object_map)\../.test(object) ||
@@ -64,9 +82,11 @@ function isRbdObject(object: string): boolean {
 
 /** Undefined unless the name is that of an object of RBD's. */
 export function parseObjectFileName(name: string): ObjectFileName | undefined {
-  const parsed = parseAnyName(name);
+  const parsed = parseToolName(name) ?? parseFileStoreName(name) ?? parsePlainName(name);
   return isRbdObject(parsed.object) ? parsed : undefined;
 }
+
+export const isToolOrFileStoreName = (name: string) => OBJECTSTORE_TOOL.test(name) || FILESTORE.test(name);
 
 /** For a name that is not understood: whether the user probably meant it to be an image's data. */
 export function resemblesData(name: string): boolean {

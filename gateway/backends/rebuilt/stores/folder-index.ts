@@ -1,110 +1,179 @@
-import type { Dirent } from 'node:fs';
-import { opendir, realpath, stat } from 'node:fs/promises';
-import { join } from 'node:path';
-import { type BlockgateError, errnoOf, systemError } from '../../../../native/errors.js';
+import { BlockgateError, Errno } from '../../../../native/errors.js';
+import type { Cleanup } from '../../../cleanup.js';
 import { log } from '../../../log.js';
-import { FORMAT_1_HEADER_SUFFIX } from '../../rbd/object-names.js';
-import { type CopyKind, parseObjectFileName, resemblesData } from './file-names.js';
-import { FolderCalls } from './folder-calls.js';
-import { ObjectFile } from './object-file.js';
-import { unlessTimedOut } from './object-store.js';
-import { type Choice, chooseReplica } from './replicas.js';
+import { DIRECTORY_OBJECT, NAMESPACES_OBJECT, parseDataObjectName, TRASH_OBJECT } from '../../rbd/object-names.js';
+import type { GroupCopy } from '../osd/group-copy.js';
+import { type Home, objectHash } from '../osd/placement.js';
+import { PoolGroups } from '../osd/pool-groups.js';
+import type { FolderPlace } from './address.js';
+import type { CopyKind } from './file-names.js';
+import type { FolderContents } from './folder-contents.js';
+import { FolderWalk } from './folder-walk.js';
+import type { HeldCopy, JoinedObject, Remarker } from './held-copy.js';
+import { ObjectFinder } from './object-finder.js';
+import { decodedObjects } from './shards.js';
 
-/** The first shows a mounted OSD's objects a second time; the second is closed to all but root. */
-const SKIPPED_FOLDERS = ['by_bitwise_hash', 'lost+found'];
+export const keyOfHome = (home: Home | undefined) => (home === undefined ? '' : `${home.poolId}/${home.namespace}`);
 
-/** The files of RBD objects anywhere under one folder, as of when it was walked. */
+function checkOneCluster({ maps }: FolderContents, path: string): void {
+  const [first] = maps;
+  const other = maps.find(({ clusterId }) => clusterId !== first?.clusterId);
+  if (first === undefined || other === undefined) return;
+  const cause = `${path} holds two clusters: ${first.origin} is of ${first.clusterId}, and ${other.origin} of ${other.clusterId}`;
+  throw new BlockgateError(Errno.EINVAL, cause, 'Give each a folder of its own');
+}
+
+/** The RBD objects anywhere under one folder, as of when it was walked. A `home` of undefined means any. */
 export class FolderIndex {
-  /** Set if part of the folder could not be listed, so that no object is known to be absent. */
-  listingFailure: BlockgateError | undefined;
-  readonly #files = new Map<string, ObjectFile[]>();
-  readonly #choices = new Map<ObjectFile, Promise<Choice>>();
-  readonly #visited = new Set<string>();
-  readonly #misnamed: string[] = [];
+  readonly #pools = new Map<number | undefined, { groups: PoolGroups | undefined; finder: ObjectFinder }>();
+  readonly #found = new Map<string, Promise<JoinedObject | undefined>>();
+  /** What the user was told of each object's copies, and whether that makes its bytes a guess. */
+  readonly #remarks = new Map<string, Map<string, boolean>>();
+  readonly #warnings = new Set<string>();
+  readonly #decoded = decodedObjects();
 
-  readonly #calls: FolderCalls;
-
-  private constructor(readonly path: string) {
-    this.#calls = new FolderCalls(path);
-  }
-
-  static async build(path: string, mayBePartial: boolean): Promise<FolderIndex> {
-    const index = new FolderIndex(path);
-    await index.#walk(path);
-    if (index.listingFailure && (!mayBePartial || index.#files.size === 0)) throw index.listingFailure;
-    const [example] = index.#misnamed;
-    if (example !== undefined) {
-      const count = index.#misnamed.length;
-      log.warn(`${count} file(s) such as ${example} are ignored. To have one read, name it exactly as its object`);
+  /** If it `isSalvaging`, a folder that can be listed only in part opens too. Stopped OSDs stay open until `cleanup`. */
+  static async build(place: FolderPlace, isSalvaging: boolean, cleanup: Cleanup): Promise<FolderIndex> {
+    const { contents, listingFailure } = await FolderWalk.through(place, cleanup);
+    if (listingFailure && (!isSalvaging || contents.copies.size === 0)) throw listingFailure;
+    if (contents.copies.size === 0 && contents.groups.length === 0) {
+      const remedy =
+        'It should hold the data folders of stopped OSDs, their mounts, exports of placement groups, or files of objects';
+      throw new BlockgateError(Errno.ENOENT, `${place.path} has no OSD and no object of RBD's`, remedy);
     }
-    return index;
+    checkOneCluster(contents, place.path);
+    contents.maps.sort((a, b) => b.epoch - a.epoch);
+    return new FolderIndex(place, contents, isSalvaging, listingFailure);
   }
 
-  async #walk(folder: string): Promise<void> {
-    const entries: Dirent[] = [];
-    const list = async (noteProgress: () => void) => {
-      // Links to folders are followed, since that is how the disks of several OSDs are brought together.
-      const real = await realpath(folder);
-      if (this.#visited.has(real)) return;
-      this.#visited.add(real);
-      for await (const entry of await opendir(folder, { bufferSize: 1024 })) {
-        entries.push(entry);
-        noteProgress();
-      }
-    };
-    await this.#calls.ask(`list ${folder}`, list).catch(
-      unlessTimedOut((error) => {
-        this.listingFailure ??= systemError(errnoOf(error), `list ${folder}`, 'Check the path and its permissions');
-      }),
-    );
-    entries.sort((a, b) => (a.name < b.name ? -1 : 1));
-    for (const entry of entries) await this.#visit(entry, join(folder, entry.name));
-  }
+  private constructor(
+    private readonly place: FolderPlace,
+    private readonly contents: FolderContents,
+    private readonly isSalvaging: boolean,
+    private readonly listingFailure: BlockgateError | undefined,
+  ) {}
 
-  async #visit(entry: Dirent, path: string): Promise<void> {
-    const target = entry.isSymbolicLink()
-      ? await this.#calls.ask(`examine ${path}`, () => stat(path).catch(() => undefined))
-      : entry;
-    const isFolder = target?.isDirectory() === true;
-    const name = parseObjectFileName(entry.name);
-    const isUsersFolder = isFolder && entry.name.endsWith(FORMAT_1_HEADER_SUFFIX);
-    if (name !== undefined && !isUsersFolder) {
-      this.#files.set(name.object, [...this.filesOf(name.object), new ObjectFile(path, name, isFolder, this.#calls)]);
-    } else if (isFolder) {
-      if (!SKIPPED_FOLDERS.includes(entry.name)) await this.#walk(path);
-    } else if (target === undefined) {
-      log.warn(`the link ${path} leads nowhere. Objects that should be behind it will read as holes`);
-    } else if (resemblesData(entry.name)) {
-      this.#misnamed.push(path);
-    }
-  }
-
-  get objectNames(): string[] {
-    return [...this.#files.keys()];
-  }
-
-  filesWithPrefix(prefix: string): ObjectFile[] {
-    return [...this.#files].flatMap(([object, files]) => (object.startsWith(`${prefix}.`) ? files : []));
-  }
-
-  filesOf(object: string): readonly ObjectFile[] {
-    return this.#files.get(object) ?? [];
-  }
-
-  /** The best replica of one copy of an object; undefined if there is none. Differences are logged once. */
-  choose(object: string, copy: CopyKind, pool?: string): Promise<Choice> | undefined {
-    const isWanted = ({ name }: ObjectFile) => name.copy === copy && (pool === undefined || name.pool === pool);
-    const replicas = this.filesOf(object).filter(isWanted);
-    const [first] = replicas;
-    if (first === undefined) return undefined;
-    const known = this.#choices.get(first);
+  #poolOf(home: Home | undefined) {
+    const { contents, place, isSalvaging } = this;
+    const known = this.#pools.get(home?.poolId);
     if (known !== undefined) return known;
-    const choosing = chooseReplica(replicas);
-    this.#choices.set(first, choosing);
-    choosing.then(
-      ({ remark }) => remark && log.warn(remark),
-      () => this.#choices.delete(first),
+    const copies = contents.groups.filter((group) => group.place.poolId === home?.poolId);
+    const groups = home && contents.hasOsds ? new PoolGroups(home.poolId, copies, contents) : undefined;
+    const options = {
+      folder: place.path,
+      groups,
+      givenProfile: place.erasureProfile,
+      isSalvaging,
+      decoded: this.#decoded,
+    };
+    const pool = { groups, finder: new ObjectFinder(options) };
+    this.#pools.set(home?.poolId, pool);
+    return pool;
+  }
+
+  describe(home: Home): string {
+    const label = this.#poolOf(home).groups?.label ?? `pool ${home.poolId}`;
+    return home.namespace === '' ? label : `namespace ${home.namespace} of ${label}`;
+  }
+
+  filesOf(object: string, home: Home | undefined): HeldCopy[] {
+    const isThere = ({ name }: HeldCopy) => !home || !name.home || keyOfHome(name.home) === keyOfHome(home);
+    return this.contents.copies.get(object)?.filter(isThere) ?? [];
+  }
+
+  /** Those with no file are awaited by a group, which may be another pool's. */
+  objectNames(home: Home | undefined): string[] {
+    return [...this.contents.copies].flatMap(([object, files]) =>
+      files.length === 0 || this.filesOf(object, home).length > 0 ? object : [],
     );
-    return choosing;
+  }
+
+  /** Where files of the objects are. That is `undefined` only if none of them says. */
+  homesOf(objects: Iterable<string>): (Home | undefined)[] {
+    const homes = new Map<string, Home | undefined>();
+    for (const object of objects)
+      for (const { name } of this.filesOf(object, undefined)) homes.set(keyOfHome(name.home), name.home);
+    return [...homes.values()].filter((home) => home !== undefined || homes.size === 1);
+  }
+
+  hasGaps(home: Home | undefined): boolean {
+    const { groups, finder } = this.#poolOf(home);
+    return groups === undefined ? this.listingFailure !== undefined : !groups.isWhole || finder.codeDoubt !== undefined;
+  }
+
+  /** The pools that hold RBD's objects and lack placement groups, each with the names of those. */
+  *absentGroups(): Generator<{ label: string; names: string[] }> {
+    const homes = this.homesOf(this.contents.copies.keys());
+    for (const groups of new Set(homes.flatMap((home) => this.#poolOf(home).groups ?? []))) {
+      const names = groups.absentNames;
+      if (names.length > 0) yield { label: groups.label, names };
+    }
+  }
+
+  #groupDoubtAbout(object: string, home: Home | undefined): string | undefined {
+    const { groups, finder } = this.#poolOf(home);
+    if (home === undefined || groups === undefined)
+      return `${this.place.path} has objects without their placement groups, so nothing shows that they are current, or that an absent one is a hole`;
+    const { name, witnesses, doubt } = groups.standingOf(objectHash(home.namespace, object));
+    if (witnesses.length === 0)
+      return `placement group ${name} is not in ${this.place.path}, so nothing shows that its loose objects are current`;
+    const shortCopy = witnesses.find(({ isShort }) => isShort);
+    const isHeld = () =>
+      this.filesOf(object, home).some(
+        ({ name, group }) => name.copy === 'head' && witnesses.includes(group as GroupCopy),
+      );
+    const mayLack = shortCopy && !witnesses.some((copy) => copy.isWhole && !copy.isShort) && !isHeld();
+    if (mayLack)
+      return `${shortCopy.place.label} has ${shortCopy.listedCount} of the ${shortCopy.info.objectCount} objects that it has counted`;
+    return doubt ?? finder.codeDoubt;
+  }
+
+  doubtAbout(object: string, home: Home | undefined): string | undefined {
+    const remarks = this.#remarks.get(`${keyOfHome(home)}\0${object}`) ?? [];
+    return this.#groupDoubtAbout(object, home) ?? [...remarks].find(([, isGuess]) => isGuess)?.[0];
+  }
+
+  remarksOn(object: string, home: Home | undefined): string[] {
+    return [...(this.#remarks.get(`${keyOfHome(home)}\0${object}`)?.keys() ?? [])];
+  }
+
+  #warnOnce(warning: string | undefined): void {
+    if (warning === undefined || this.#warnings.has(warning)) return;
+    this.#warnings.add(warning);
+    log.warn(warning);
+  }
+
+  async #findAnew(object: string, copy: CopyKind, home: Home | undefined, files: HeldCopy[]) {
+    const { groups, finder } = this.#poolOf(home);
+    const remark: Remarker = (text, isGuess) => {
+      const key = `${keyOfHome(home)}\0${object}`;
+      this.#remarks.set(key, (this.#remarks.get(key) ?? new Map()).set(text, isGuess));
+      this.#warnOnce(text);
+    };
+    let found: JoinedObject | undefined;
+    if (home === undefined || groups === undefined) {
+      if (this.listingFailure && files.length === 0 && copy === 'head' && parseDataObjectName(object))
+        throw this.listingFailure;
+      found = await finder.findLoose(files, remark);
+    } else {
+      const hash = objectHash(home.namespace, object);
+      found = await finder.find(groups, { object, copy, home, hash }, groups.standingOf(hash), files, remark);
+    }
+    // These are looked up in every pool, and cost only names.
+    if (![DIRECTORY_OBJECT, TRASH_OBJECT, NAMESPACES_OBJECT].includes(object))
+      this.#warnOnce(this.#groupDoubtAbout(object, home));
+    return found;
+  }
+
+  /** One copy of an object: its head or a clone. Undefined if there is none. Rejects if that is not known. */
+  find(object: string, copy: CopyKind, home: Home | undefined): Promise<JoinedObject | undefined> {
+    const files = this.filesOf(object, home).filter(({ name }) => name.copy === copy);
+    // The holes of a large image are too many to remember, and cost no call.
+    if (files.length === 0) return this.#findAnew(object, copy, home, files);
+    const key = `${keyOfHome(home)}\0${object}\0${copy}`;
+    const finding = this.#found.get(key) ?? this.#findAnew(object, copy, home, files);
+    this.#found.set(key, finding);
+    finding.catch(() => this.#found.delete(key));
+    return finding;
   }
 }

@@ -1,67 +1,70 @@
 import { BlockgateError, Errno } from '../../../../native/errors.js';
 import type { Address } from '../../../../native/ffi.js';
+import { CorruptionError } from '../../../layout/on-disk.js';
 import { log } from '../../../log.js';
-import { parseDataObjectName } from '../../rbd/object-names.js';
+import { decodeSnapSet, SNAP_SET_ATTRIBUTE, type SnapSet } from '../osd/object-attributes.js';
 import type { FolderPlace } from './address.js';
+import type { CopyKind } from './file-names.js';
 import type { FolderIndex } from './folder-index.js';
-import { decodeSnapSet, SNAP_SET_ATTRIBUTE, type SnapSet } from './object-attributes.js';
+import type { JoinedObject } from './held-copy.js';
 import { type ObjectFacts, type ObjectStore, OmapBuilder } from './object-store.js';
-import type { Choice } from './replicas.js';
 
 /** Objects in files, where it falls to the reader to pick the copy that belongs to a snapshot. */
 export class FolderStore implements ObjectStore {
-  readonly place: FolderPlace;
-  readonly snapshotId: number | undefined;
   readonly toleratesTimeouts = false;
-  readonly #index: FolderIndex;
   #hasWarnedOfGuessing = false;
 
-  constructor(index: FolderIndex, snapshotId: number | undefined) {
-    this.place = { kind: 'folder', path: index.path };
-    this.snapshotId = snapshotId;
-    this.#index = index;
+  constructor(
+    private readonly index: FolderIndex,
+    readonly place: FolderPlace,
+    readonly snapshotId: number | undefined,
+  ) {}
+
+  get hasGaps(): boolean {
+    return this.index.hasGaps(this.place.home);
+  }
+
+  doubtAbout(name: string): string | undefined {
+    return this.index.doubtAbout(name, this.place.home);
   }
 
   async read(name: string, offset: number, length: number, address: Address): Promise<number | undefined> {
-    const replica = await this.#find(name);
-    if (replica === undefined) return undefined;
-    const heldBytes = Math.max(0, Math.min(length, replica.sizeBytes - offset));
-    await replica.file.read(offset, heldBytes, address);
+    const object = await this.#find(name);
+    if (object === undefined) return undefined;
+    const heldBytes = Math.max(0, Math.min(length, object.sizeBytes - offset));
+    await object.read(offset, heldBytes, address);
     return heldBytes;
   }
 
   async stat(name: string): Promise<ObjectFacts | undefined> {
-    const replica = await this.#find(name);
-    if (replica === undefined) return undefined;
-    const { sizeBytes, info, changedMs, file } = replica;
-    return { sizeBytes, version: info ? `${info.epoch}'${info.change}` : String(changedMs), path: file.dataPath };
+    const object = await this.#find(name);
+    return object && { sizeBytes: object.sizeBytes, version: object.version, path: object.path };
   }
 
-  /** Each pool has its own directory and trash, so those of all pools in the folder are joined. */
-  async omap(name: string): Promise<Map<string, Buffer>> {
-    const omap = new OmapBuilder(name);
-    for (const pool of new Set(this.#index.filesOf(name).map((file) => file.name.pool))) {
-      await (await this.#index.choose(name, 'head', pool))?.file.addOmapTo(omap);
-    }
+  async omap(name: string, keyPrefix?: string): Promise<Map<string, Buffer>> {
+    const omap = new OmapBuilder(name, keyPrefix);
+    await (await (await this.#head(name))?.holder())?.addOmapTo(omap);
     return omap.entries;
   }
 
   async *names(): AsyncGenerator<string[]> {
-    yield this.#index.objectNames;
+    yield this.index.objectNames(this.place.home);
   }
 
-  async #find(name: string): Promise<Choice | undefined> {
-    const { listingFailure } = this.#index;
-    if (listingFailure && this.#index.filesOf(name).length === 0 && parseDataObjectName(name)) throw listingFailure;
+  #copyOf(name: string, copy: CopyKind): Promise<JoinedObject | undefined> {
+    return this.index.find(name, copy, this.place.home);
+  }
+
+  #find(name: string): Promise<JoinedObject | undefined> {
     return this.snapshotId === undefined ? this.#head(name) : this.#asOfSnapshot(name, this.snapshotId);
   }
 
-  async #head(name: string): Promise<Choice | undefined> {
-    const head = await this.#index.choose(name, 'head');
+  async #head(name: string): Promise<JoinedObject | undefined> {
+    const head = await this.#copyOf(name, 'head');
     return head?.info?.isWhiteout ? undefined : head;
   }
 
-  async #asOfSnapshot(name: string, snapshotId: number): Promise<Choice | undefined> {
+  async #asOfSnapshot(name: string, snapshotId: number): Promise<JoinedObject | undefined> {
     const snapSet = await this.#snapSetOf(name);
     if (snapSet === undefined) return this.#guessAsOfSnapshot(name, snapshotId);
     if (snapshotId > snapSet.lastSnapshotId) return this.#head(name);
@@ -69,21 +72,24 @@ export class FolderStore implements ObjectStore {
     if (cloneId === undefined) return undefined;
     const isOlderThan = (servedIds: number[] = []) => servedIds.length > 0 && servedIds.every((id) => id > snapshotId);
     if (isOlderThan(snapSet.snapshotIdsByClone.get(cloneId))) return undefined;
-    const clone = await this.#index.choose(name, cloneId);
+    const clone = await this.#copyOf(name, cloneId);
     if (clone !== undefined) return isOlderThan(clone.info?.snapshotIds) ? undefined : clone;
     throw new BlockgateError(Errno.EIO, `the copy of ${name} for snapshot ${cloneId} is not in ${this.place.path}`);
   }
 
   async #snapSetOf(name: string): Promise<SnapSet | undefined> {
-    const holder = await (this.#index.choose(name, 'head') ?? this.#index.choose(name, 'snapdir'));
-    const bytes = await holder?.file.attribute(SNAP_SET_ATTRIBUTE);
+    const holder = await ((await this.#copyOf(name, 'head')) ?? (await this.#copyOf(name, 'snapdir')))?.holder();
+    const bytes = await holder?.attribute(SNAP_SET_ATTRIBUTE);
     // What was read, or found missing, counts only if the file is still the same.
-    await holder?.file.stat();
+    await holder?.stat();
+    if (holder?.group && bytes === undefined) throw new CorruptionError(holder.path, 'it lacks its snapset attribute');
     return bytes && decodeSnapSet(bytes, `the SnapSet of ${name}`);
   }
 
-  async #guessAsOfSnapshot(name: string, snapshotId: number): Promise<Choice | undefined> {
-    const copies = this.#index.filesOf(name).map((file) => file.name.copy);
+  async #guessAsOfSnapshot(name: string, snapshotId: number): Promise<JoinedObject | undefined> {
+    // A placement group has just said that there is no head, so any clone in one is an outdated copy's.
+    const files = this.index.filesOf(name, this.place.home).filter(({ group }) => group === undefined);
+    const copies = files.map((file) => file.name.copy);
     const cloneId = Math.min(
       ...copies.filter((copy): copy is number => typeof copy === 'number' && copy >= snapshotId),
     );
@@ -94,6 +100,6 @@ export class FolderStore implements ObjectStore {
           `${snapshotId} will show in it. Copy them with their attributes to be exact`,
       );
     }
-    return this.#index.choose(name, cloneId) ?? this.#head(name);
+    return cloneId === Infinity ? this.#head(name) : this.#copyOf(name, cloneId);
   }
 }

@@ -11,8 +11,8 @@ export interface ObjectFacts {
   sizeBytes: number;
   /** Changes whenever the object does. */
   version: string;
-  /** The file that holds it, in a folder. */
-  path?: string;
+  /** The file that holds it and nothing else, if a folder has one. */
+  path?: string | undefined;
 }
 
 /**
@@ -25,6 +25,10 @@ export interface ObjectStore {
   readonly snapshotId: number | undefined;
   /** Set for a cluster that is being salvaged: a timeout is then the loss of one object, and the work goes on. */
   readonly toleratesTimeouts: boolean;
+  /** Set if `names` may lack objects that exist, or `doubtAbout` may have something to say of objects that do not. */
+  readonly hasGaps: boolean;
+  /** Why what the store has said of an object, be it only that there is none, may not be what its cluster had. */
+  doubtAbout(name: string): string | undefined;
   /** Resolves to the bytes read, which are fewer where the object ends. */
   read(name: string, offset: number, length: number, address: Address): Promise<number | undefined>;
   stat(name: string): Promise<ObjectFacts | undefined>;
@@ -56,7 +60,11 @@ export class OmapBuilder {
   readonly entries = new Map<string, Buffer>();
   #bytes = 0;
 
-  constructor(private readonly objectName: string) {}
+  /** Keys that lack `keyPrefix` need not be added. */
+  constructor(
+    private readonly objectName: string,
+    readonly keyPrefix = '',
+  ) {}
 
   add(key: string, value: Buffer): void {
     this.#bytes += key.length + value.length;

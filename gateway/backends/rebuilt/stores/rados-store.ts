@@ -48,6 +48,7 @@ export async function connectWithTimeout(ceph: CephOptions): Promise<CephClient>
 export class RadosStore implements ObjectStore {
   readonly place: PoolPlace;
   readonly snapshotId: number | undefined;
+  readonly hasGaps = false;
   readonly #rados = radosObjects();
   readonly #pool: Address;
   readonly #close: () => Promise<void>;
@@ -82,6 +83,8 @@ export class RadosStore implements ObjectStore {
   close(): Promise<void> {
     return this.#questions.afterCalls(() => this.#threads.afterCalls(this.#close));
   }
+
+  doubtAbout(): undefined {}
 
   #ask<Result>(action: string, question: () => Promise<Result>): Promise<Result> {
     return this.#questions.promptly(action, question, { patienceMs: this.#patienceMs });

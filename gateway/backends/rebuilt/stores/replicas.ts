@@ -1,54 +1,41 @@
-/** Chooses among the files that several OSDs hold of one object. */
-import { BlockgateError, Errno, errnoOf, messageOf } from '../../../../native/errors.js';
+/** Chooses among the copies that several OSDs hold of one object. */
+import { createHash } from 'node:crypto';
+import { Errno, errnoOf, messageOf } from '../../../../native/errors.js';
 import { CorruptionError } from '../../../layout/on-disk.js';
-import { decodeObjectInfo, INFO_ATTRIBUTE, type ObjectInfo } from './object-attributes.js';
-import type { ObjectFile } from './object-file.js';
+import { formatVersion, newerFirst, type ObjectInfo } from '../osd/object-attributes.js';
+import { type FileFacts, type HeldCopy, infoOf, type JoinedObject, type Remarker } from './held-copy.js';
 import { MAX_OBJECT_BYTES } from './object-store.js';
 
-export interface Replica {
-  file: ObjectFile;
-  sizeBytes: number;
-  modifiedMs: number;
-  changedMs: number;
-  /** Undefined where the OSD's attributes were not copied. */
+interface Replica extends FileFacts {
+  file: HeldCopy;
   info: ObjectInfo | undefined;
+  digest: string;
 }
 
-export interface Choice extends Replica {
-  /** What the user should know of the other replicas. */
-  remark: string | undefined;
-}
+const readWhole = (file: HeldCopy, sizeBytes: number) => file.readStart(Math.min(sizeBytes, 2 * MAX_OBJECT_BYTES));
 
-async function infoOf(file: ObjectFile): Promise<ObjectInfo | undefined> {
-  const bytes = await file.attribute(INFO_ATTRIBUTE);
-  return bytes && decodeObjectInfo(bytes, typeof file.name.copy === 'number', `the object info of ${file.path}`);
-}
-
-async function examine(file: ObjectFile, info: ObjectInfo | undefined): Promise<Replica> {
-  if (file.name.isShard) {
-    const cause = `${file.path} is one fragment of an erasure-coded object`;
-    throw new BlockgateError(Errno.ENOTSUP, cause, 'Only a cluster can join those: use a rados: source');
-  }
+async function examine(file: HeldCopy, info: ObjectInfo | undefined, hasRivals: boolean): Promise<Replica> {
   const stats = await file.stat();
   if (info !== undefined && stats.sizeBytes < info.sizeBytes) {
-    throw new CorruptionError(file.dataPath, `it holds ${stats.sizeBytes} of the object's ${info.sizeBytes} bytes`);
+    throw new CorruptionError(file.path, `it holds ${stats.sizeBytes} of the object's ${info.sizeBytes} bytes`);
   }
-  return { file, info, ...stats };
+  const digest = hasRivals
+    ? createHash('sha256')
+        .update(await readWhole(file, stats.sizeBytes))
+        .digest('hex')
+    : '';
+  return { file, info, digest, ...stats };
 }
 
-const byVersion = (a: ObjectInfo, b: ObjectInfo) => a.epoch - b.epoch || a.change - b.change;
-
 /** Rejects if no replica can be read, or if only outdated ones can. */
-export async function chooseReplica(files: readonly ObjectFile[]): Promise<Choice> {
-  const readable: (Replica & { digest: string })[] = [];
+async function chooseReplica(files: readonly HeldCopy[], remark: Remarker): Promise<Replica> {
+  const readable: Replica[] = [];
   const failures: { error: unknown; info: ObjectInfo | undefined }[] = [];
   for (const file of files) {
     let info: ObjectInfo | undefined;
     try {
       info = await infoOf(file);
-      const replica = await examine(file, info);
-      const comparedBytes = files.length === 1 ? 0 : Math.min(replica.sizeBytes, 2 * MAX_OBJECT_BYTES);
-      readable.push({ ...replica, digest: comparedBytes === 0 ? '' : await file.digest(comparedBytes) });
+      readable.push(await examine(file, info, files.length > 1));
     } catch (error) {
       // On a stalled disk, each of the other objects would take as long.
       if (errnoOf(error) === Errno.ETIMEDOUT) throw error;
@@ -57,25 +44,57 @@ export async function chooseReplica(files: readonly ObjectFile[]): Promise<Choic
   }
   const hasVersions = readable.every(({ info }) => info !== undefined);
   const votes = (digest: string) => readable.filter((replica) => replica.digest === digest).length;
-  const criteria: [string, (a: (typeof readable)[0], b: (typeof readable)[0]) => number][] = [
-    ['it has the newest version', (a, b) => (hasVersions && a.info && b.info ? byVersion(a.info, b.info) : 0)],
+  const criteria: [string, (a: Replica, b: Replica) => number][] = [
+    ['it has the newest version', (a, b) => (hasVersions && a.info && b.info ? newerFirst(b.info, a.info) : 0)],
     ['more replicas agree with it', (a, b) => votes(a.digest) - votes(b.digest)],
-    ['its file is the newest, which is a guess', (a, b) => a.modifiedMs - b.modifiedMs],
+    [
+      'its file is the newest, which is a guess',
+      (a, b) => (a.file.group && b.file.group ? 0 : a.modifiedMs - b.modifiedMs),
+    ],
   ];
   readable.sort((a, b) => criteria.reduce((order, [, compare]) => order || compare(b, a), 0));
   const [best] = readable;
   if (best === undefined) throw failures[0]?.error;
-  const newer = failures.find(({ info }) => info && best.info && byVersion(info, best.info) > 0);
+  const newer = failures.find(({ info }) => info && best.info && newerFirst(info, best.info) < 0);
   if (newer !== undefined) throw newer.error;
 
+  const { object } = best.file.name;
+  for (const { error } of failures) remark(`a replica of ${object} is not used: ${messageOf(error)}`, false);
   const rival = readable.find(({ digest }) => digest !== best.digest);
-  const reason =
-    rival && (criteria.find(([, compare]) => compare(best, rival) > 0)?.[0] ?? 'it is first, which is a guess');
-  const remarks = failures.map(({ error }) => `a replica of ${best.file.name.object} is not used: ${messageOf(error)}`);
   if (rival !== undefined) {
-    remarks.push(
-      `replicas of ${best.file.name.object} differ: ${best.file.path} is used, not ${rival.file.path}, as ${reason}`,
-    );
+    const reason = criteria.find(([, compare]) => compare(best, rival) > 0)?.[0] ?? 'it is first, which is a guess';
+    remark(`replicas of ${object} differ: ${best.file.path} is used, not ${rival.file.path}, as ${reason}`, true);
   }
-  return { ...best, remark: remarks.join('; ') || undefined };
+  return best;
+}
+
+/** With `known`, all files are of that version, and are compared only once their bytes are wanted. */
+export async function joinReplicas(
+  files: readonly HeldCopy[],
+  remark: Remarker,
+  known?: ObjectInfo,
+): Promise<JoinedObject> {
+  let choosing: Promise<Replica> | undefined;
+  const choose = () => {
+    choosing ??= chooseReplica(files, remark).catch((error) => {
+      choosing = undefined;
+      throw error;
+    });
+    return choosing;
+  };
+  const { file, info, sizeBytes, changedMs } = known
+    ? { file: files[0], info: known, sizeBytes: known.sizeBytes, changedMs: 0 }
+    : await choose();
+  return {
+    sizeBytes,
+    info,
+    version: info ? formatVersion(info) : String(changedMs),
+    path: file?.lastingPath,
+    read: async (offset, length, address) => (await choose()).file.read(offset, length, address),
+    async verify() {
+      const chosen = await choose();
+      if (files.length === 1) await readWhole(chosen.file, sizeBytes);
+    },
+    holder: async () => (known?.sizeBytes ? (files[0] as HeldCopy) : (await choose()).file),
+  };
 }

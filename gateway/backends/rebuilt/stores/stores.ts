@@ -1,6 +1,6 @@
 import { Cleanup } from '../../../cleanup.js';
 import type { CephClient } from '../../rbd/ceph-client.js';
-import type { Place } from './address.js';
+import type { FolderPlace, Place } from './address.js';
 import { FolderIndex } from './folder-index.js';
 import { FolderStore } from './folder-store.js';
 import type { ObjectStore } from './object-store.js';
@@ -30,7 +30,7 @@ export class Stores {
 
   open(place: Place, snapshotId?: number): Promise<ObjectStore> {
     return once(this.#stores, [place, snapshotId], async () => {
-      if (place.kind === 'folder') return new FolderStore(await this.folder(place.path), snapshotId);
+      if (place.kind === 'folder') return new FolderStore(await this.folder(place), place, snapshotId);
       const client = await once(this.#clients, place.ceph, async () =>
         this.#keep(await connectWithTimeout(place.ceph)),
       );
@@ -42,8 +42,8 @@ export class Stores {
     });
   }
 
-  folder(path: string): Promise<FolderIndex> {
-    return once(this.#folders, path, () => FolderIndex.build(path, this.isSalvaging));
+  folder(place: FolderPlace): Promise<FolderIndex> {
+    return once(this.#folders, place.path, () => FolderIndex.build(place, this.isSalvaging, this.#cleanup));
   }
 
   #keep<Resource extends { close(): Promise<void> }>(resource: Resource): Resource {

@@ -5,10 +5,18 @@ export const INFO_ATTRIBUTE = '_';
 export const SNAP_SET_ATTRIBUTE = 'snapset';
 const WHITEOUT_FLAG = 0x2;
 
-export interface ObjectInfo {
-  /** The epoch of the last change, and its number in the placement group. */
+/** Of a change to a placement group: the epoch that it was made in, and its number in the group. */
+export interface Version {
   epoch: number;
   change: number;
+}
+
+export const decodeVersion = (decoder: CephDecoder): Version => ({ change: decoder.u64(), epoch: decoder.u32() });
+export const newerFirst = (a: Version, b: Version) => b.epoch - a.epoch || b.change - a.change;
+export const formatVersion = ({ epoch, change }: Version) => `${epoch}'${change}`;
+
+/** Its version is that of its last change. */
+export interface ObjectInfo extends Version {
   sizeBytes: number;
   /** A deleted head, kept for the sake of its clones. */
   isWhiteout: boolean;
@@ -29,7 +37,7 @@ export function decodeObjectInfo(bytes: Buffer, isClone: boolean, subject: strin
   body.struct(); // its name
   body.struct(); // its locator
   body.text(); // its category
-  const [change, epoch] = [body.u64(), body.u32()];
+  const { epoch, change } = decodeVersion(body);
   body.take(12); // the change before
   body.struct(); // the last request
   const sizeBytes = body.u64();
