@@ -10,8 +10,8 @@ export function sendLogsTo(destination: LogSink): void {
 }
 
 export const log = {
-  debug: (message: string, fields?: LogFields) => sink('debug', message, fields),
-  info: (message: string, fields?: LogFields) => sink('info', message, fields),
-  warn: (message: string, fields?: LogFields) => sink('warn', message, fields),
-  error: (message: string, fields?: LogFields) => sink('error', message, fields),
+  debug: (message: string, fields?: LogFields) => void sink('debug', message, fields),
+  info: (message: string, fields?: LogFields) => void sink('info', message, fields),
+  warn: (message: string, fields?: LogFields) => void sink('warn', message, fields),
+  error: (message: string, fields?: LogFields) => void sink('error', message, fields),
 };

@@ -6,7 +6,7 @@ type Image = Address;
 type IoContext = Address;
 type Options = Address;
 
-export const RbdOption = { ORDER: 2, STRIPE_UNIT: 3, STRIPE_COUNT: 4, CLONE_FORMAT: 12 } as const;
+export const RbdOption = { ORDER: 2, STRIPE_UNIT: 3, STRIPE_COUNT: 4, DATA_POOL: 10, CLONE_FORMAT: 12 } as const;
 export const RBD_LAYERING = 1;
 export const SnapshotType = { USER: 0, GROUP: 1, TRASH: 2, MIRROR: 3 } as const;
 export const RBD_MIRROR_ENABLED = 1;
@@ -37,6 +37,7 @@ export const librbdAdmin = lazyLibrary('librbd.so.1', CEPH_LIBRARY_REMEDY, (bind
 
   createOptions: bind<[Out<Options>], void>('void rbd_image_options_create(_Out_ uintptr_t *)'),
   setOption: bind<[Options, number, number]>('int rbd_image_options_set_uint64(uintptr_t, int, uint64_t)'),
+  setTextOption: bind<[Options, number, string]>('int rbd_image_options_set_string(uintptr_t, int, str)'),
   freeOptions: bind<[Options], void>('void rbd_image_options_destroy(uintptr_t)'),
   create: bind<[IoContext, string, number, Options]>('int rbd_create4(uintptr_t, str, uint64_t, uintptr_t)'),
   clone: bind<[IoContext, parent: string, snapshot: string, IoContext, child: string, Options]>(

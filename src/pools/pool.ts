@@ -60,6 +60,7 @@ export interface CreateOptions {
   objectBytes?: number | undefined;
   stripeUnitBytes?: number | undefined;
   stripeCount?: number | undefined;
+  dataPool?: string | undefined;
   thinPool?: string | undefined;
   blockBytes?: number | undefined;
 }
@@ -110,7 +111,9 @@ export interface Pool {
   /** Makes a volume that reads as zeroes. The size is rounded up to the backend's unit. */
   create(volume: string, sizeBytes: number, options: CreateOptions, work: Work): Promise<void>;
   /** Makes a copy-on-write clone. False if the backend cannot for this origin, and nothing was made. */
-  clone(origin: VolumeSource, volume: string): Promise<boolean>;
+  clone(origin: VolumeSource, volume: string, options?: Pick<CreateOptions, 'dataPool'>): Promise<boolean>;
+  /** What a clone or a copy of `origin` in this pool keeps of it, unless the user says otherwise. */
+  inheritedOptions?(origin: VolumeSource): Promise<Pick<CreateOptions, 'dataPool'>>;
   /** Never replaces another volume. */
   rename(volume: string, newName: string): Promise<void>;
   /** What is added reads as zeroes. The size is rounded up to the backend's unit. */

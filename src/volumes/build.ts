@@ -22,6 +22,7 @@ const OPTION_FLAGS: Record<keyof CreateOptions, string> = {
   objectBytes: '--object-size',
   stripeUnitBytes: '--stripe-unit',
   stripeCount: '--stripe-count',
+  dataPool: '--data-pool',
   thinPool: '--thin-pool',
   blockBytes: '--block-size',
 };
@@ -116,13 +117,15 @@ export async function cloneVolume(
   origin: DiskSource,
   pool: Pool,
   volume: string,
-  options: CloneOptions,
+  given: CloneOptions,
   work: Work = {},
 ): Promise<{ copiedBytes?: number } & Partial<Account>> {
-  await checkTarget(pool, volume, options);
-  const mayShare = !options.copy && givenOptions(options).length === 0;
+  await checkTarget(pool, volume, given);
+  const inherited = origin.kind === 'volume' ? await pool.inheritedOptions?.(origin) : undefined;
+  const options = { ...given, dataPool: given.dataPool ?? inherited?.dataPool };
+  const mayShare = !options.copy && givenOptions(options).every((option) => option === 'dataPool');
   return build(pool, volume, work, async (draft) => {
-    if (mayShare && origin.kind === 'volume' && (await pool.clone(origin, draft))) return {};
+    if (mayShare && origin.kind === 'volume' && (await pool.clone(origin, draft, options))) return {};
     return withCopySource(origin, async ({ device: source, confirmUnchanged, account }) => {
       checkSize(source.sizeBytes);
       await pool.create(draft, source.sizeBytes, options, work);

@@ -49,3 +49,11 @@ export function format1Header(prefix, sizeBytes, order, snapshots = []) {
   const records = snapshots.flatMap((snapshot) => [u64(snapshot.id), u64(snapshot.sizeBytes)]);
   return Buffer.concat([start, u64(sizeBytes), u64(0), u64(snapshots.length), u64(names.length), ...records, names]);
 }
+
+/** As releases before Luminous wrote it, with the snapshots of a clone in it. */
+export function objectInfo({ change = 1, epoch = 9, sizeBytes, snapshotIds }) {
+  const empty = struct(1, 1);
+  const rest = snapshotIds ? list(snapshotIds.map(u64)) : Buffer.concat([empty, Buffer.alloc(42)]);
+  const version = Buffer.concat([u64(change), u32(epoch)]);
+  return struct(15, 8, empty, empty, text(''), version, Buffer.alloc(12), empty, u64(sizeBytes), u64(0), rest);
+}

@@ -6,7 +6,9 @@ import { librbd } from '../../../native/librbd.js';
 import { Cleanup } from '../../cleanup.js';
 import type { CephClient } from './ceph-client.js';
 import { cephResult } from './ceph-context.js';
-import { OSD_REMEDY } from './ceph-pool.js';
+import { CephDecoder } from './ceph-decoder.js';
+import { type CephPool, OSD_REMEDY } from './ceph-pool.js';
+import { headerName, ID_PREFIX } from './object-names.js';
 import { formatRbdName, isFormat1, type RbdIds, RbdImage, type RbdName } from './rbd-image.js';
 import { snapshotIdOf } from './rbd-snapshots.js';
 
@@ -35,6 +37,22 @@ function absence(target: RbdTarget): BlockgateError {
   return new BlockgateError(Errno.ENOENT, cause, `See what exists with \`blockgate vol list ${pool}/\``);
 }
 
+export function lostImage(name: RbdName, part: string): BlockgateError {
+  const pool = formatRbdName({ ...name, image: '', snapshot: undefined });
+  const cause = `cannot open ${formatRbdName(name)}: it has lost ${part}, unless it is just being made or removed`;
+  return new BlockgateError(Errno.ENOENT, cause, `\`blockgate recover scan ${pool}/\` finds its data`);
+}
+
+/** librbd says of an image that has lost its header what it says of one that never was. */
+async function explainAbsence(pool: CephPool, target: RbdTarget): Promise<BlockgateError> {
+  if (target.ids !== undefined) return absence(target);
+  const id = await pool.callClass(pool.charge, { object: ID_PREFIX + target.image, method: 'rbd.get_id' });
+  if (id.result < 0) return absence(target);
+  const object = headerName(new CephDecoder(id.output, ID_PREFIX + target.image).text());
+  const { result } = await pool.callClass(pool.charge, { object, method: 'rbd.get_object_prefix' });
+  return result === -Errno.ENOENT ? lostImage(target, 'its header') : absence(target);
+}
+
 async function openHead(client: CephClient, target: RbdTarget, mode: OpenMode): Promise<RbdImage> {
   const rbd = librbd();
   const { ids } = target;
@@ -45,8 +63,8 @@ async function openHead(client: CephClient, target: RbdTarget, mode: OpenMode): 
   const result = await (ids === undefined || isFormat1(ids)
     ? pool.charge(isWatched ? rbd.open : rbd.openReadOnly, pool.handle, target.image, out, null)
     : pool.charge(isWatched ? rbd.openById : rbd.openByIdReadOnly, pool.handle, ids.imageId, out, null));
+  if (result === -Errno.ENOENT) throw await explainAbsence(pool, target).finally(() => pool.close());
   if (result < 0) await pool.close();
-  if (result === -Errno.ENOENT) throw absence(target);
   cephResult(result, `open ${formatRbdName(target)}`, {
     [Errno.ENOSYS]:
       'It has a feature that this librbd lacks, or its metadata asks for a plugin such as the persistent write log, which Blockgate refuses anyway: see rbd_plugins in `rbd config image ls`',

@@ -13,6 +13,7 @@ import { sizeGranted, volCommand, volumeOf } from '../volume-arguments.js';
 
 interface MakeFlags extends SourceOptions {
   thick?: boolean;
+  dataPool?: string;
   thinPool?: string;
   blockSize?: number;
   copy?: boolean;
@@ -20,13 +21,22 @@ interface MakeFlags extends SourceOptions {
 
 function createOptionsOf({
   thick,
+  dataPool,
   thinPool,
   blockSize,
   objectSize,
   stripeUnit,
   stripeCount,
 }: MakeFlags): CreateOptions {
-  return { thick, thinPool, blockBytes: blockSize, objectBytes: objectSize, stripeUnitBytes: stripeUnit, stripeCount };
+  return {
+    thick,
+    dataPool,
+    thinPool,
+    blockBytes: blockSize,
+    objectBytes: objectSize,
+    stripeUnitBytes: stripeUnit,
+    stripeCount,
+  };
 }
 
 async function create(text: string, sizeBytes: number, flags: MakeFlags): Promise<void> {
@@ -56,6 +66,7 @@ async function clone(originText: string, targetText: string, flags: MakeFlags): 
 function withProvisioningOptions(command: Command): Command {
   return command
     .option('--thick', 'reserve all its space now')
+    .option('--data-pool <name>', "RBD: the pool for its data, such as an erasure-coded one (a clone: its origin's)")
     .option('--thin-pool <name>', "LVM: the thin pool (default: the group's only one; without any, it is thick)")
     .option('--block-size <size>', 'ZFS: the block size', asArgument(parseSize));
 }

@@ -1,11 +1,19 @@
 import assert from 'node:assert/strict';
-import { readdirSync, readFileSync, rmSync } from 'node:fs';
+import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { attempt, blockgate, eventually, run } from '../../../scripts/lib/run.js';
 import { ceph, exportImage, privateCluster, rbd } from '../../support/ceph.js';
 import { needsCeph, needsRoot } from '../../support/needs.js';
-import { assertDownloads, assertFails, changeImage, imageInfo, objectName } from '../../support/recovery.js';
+import {
+  ALL_PROVEN,
+  assertDownloads,
+  assertFails,
+  changeImage,
+  imageInfo,
+  objectName,
+  readDamageMap,
+} from '../../support/recovery.js';
 import { defer, KIB, MIB, scratchFolder } from '../../support/scratch.js';
 
 test('a cluster that fails and then dies', { ...needsCeph(), ...needsRoot() }, async (suite) => {
@@ -58,12 +66,8 @@ test('a cluster that fails and then dies', { ...needsCeph(), ...needsRoot() }, a
       assertDownloads('rados:rbd/cut-off', Buffer.alloc(8 * MIB), ['--damage-map', map], impatient),
     ]);
     assert.match(stderr, /timed out.*--salvage/);
-    const damage = readFileSync(map, 'utf8')
-      .trim()
-      .split('\n')
-      .map((line) => JSON.parse(line));
     assert.equal(
-      damage.reduce((sum, { length }) => sum + length, 0),
+      readDamageMap(map).reduce((sum, { length }) => sum + length, 0),
       8 * MIB,
     );
   });
@@ -71,9 +75,9 @@ test('a cluster that fails and then dies', { ...needsCeph(), ...needsRoot() }, a
   await stopOsd();
   const tool = (...args) => ['--no-mon-config', '--data-path', join(folder, 'osd'), ...args];
   const withoutCluster = { env: { CEPH_CONF: '/nonexistent' } };
-  const assertAllRebuild = async (place) => {
+  const assertAllRebuild = async (place, told) => {
     for (const [name, expected] of Object.entries(exported)) {
-      assert.equal(await assertDownloads(`objects:${place}/${name}`, expected, [], withoutCluster), '');
+      assert.match(await assertDownloads(`objects:${place}/${name}`, expected, [], withoutCluster), told);
     }
   };
 
@@ -92,7 +96,7 @@ test('a cluster that fails and then dies', { ...needsCeph(), ...needsRoot() }, a
     const mounted = attempt('ceph-objectstore-tool', tool('--op', 'fuse', '--mountpoint', mount), options);
     defer(t, () => attempt('umount', ['--lazy', mount]).then(() => mounted));
     await eventually('the OSD to be mounted', () => readdirSync(mount).length > 0);
-    await assertAllRebuild(mount);
+    await assertAllRebuild(mount, ALL_PROVEN);
     const scanned = JSON.parse(await blockgate(['recover', 'scan', mount, '--json']));
     assert.deepEqual(scanned.map(({ name, state }) => `${name} ${state}`).sort(), [
       'clone intact',
@@ -105,7 +109,7 @@ test('a cluster that fails and then dies', { ...needsCeph(), ...needsRoot() }, a
       'cp',
       ['-r', ...objects.trim().split('\n'), copy].filter((path) => !path.includes('#2:')),
     );
-    await assertAllRebuild(copy);
+    await assertAllRebuild(copy, /without their placement groups.*\n.* 0 B proven, 8 MiB guessed, 0 B lost\n$/);
     const cloneOfFirst = readdirSync(copy).find(
       (name) => name.includes(objectName(prefix, 0)) && !name.endsWith('head#'),
     );

@@ -10,15 +10,22 @@ import {
   format1Header,
   headerOmap,
   list,
+  objectInfo,
   parentRecord,
   snapshotRecord,
   struct,
   text,
   u8,
-  u32,
   u64,
 } from '../../support/rbd-encoding.js';
-import { assertDownloads, assertFails, folderWith, objectName } from '../../support/recovery.js';
+import {
+  assertDownloads,
+  assertFails,
+  folderWith,
+  objectName,
+  readDamageMap,
+  setAttribute,
+} from '../../support/recovery.js';
 import { KIB, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 const PREFIX = 'rbd_data.ab12';
@@ -33,35 +40,6 @@ const header = (id, objects, more) => ({
   [`rbd_header.${id}/data`]: '',
   ...headerFiles(id, headerOmap(id, objects * OBJECT_BYTES, 16, more)),
 });
-
-const setAttribute = (path, name, bytes) =>
-  run('python3', [
-    '-c',
-    'import os, sys; os.setxattr(*sys.argv[1:3], bytes.fromhex(sys.argv[3]))',
-    path,
-    `user.ceph.${name}`,
-    bytes.toString('hex'),
-  ]);
-
-/** As releases before Luminous wrote it, with the snapshots of a clone in it. */
-function objectInfo({ change = 1, sizeBytes = OBJECT_BYTES, snapshotIds }) {
-  const empty = struct(1, 1);
-  const rest = snapshotIds ? list(snapshotIds.map(u64)) : Buffer.concat([empty, Buffer.alloc(42)]);
-  return struct(
-    15,
-    8,
-    empty,
-    empty,
-    text(''),
-    u64(change),
-    u32(9),
-    Buffer.alloc(12),
-    empty,
-    u64(sizeBytes),
-    u64(0),
-    rest,
-  );
-}
 
 const snapSet = (lastId, cloneIds) =>
   struct(2, 2, u64(lastId), u8(1), list([]), list(cloneIds.map(u64)), list([]), list([]));
@@ -150,7 +128,7 @@ test(
     await setAttribute(head0, 'snapset@1', snapSet(10, [10]).subarray(9));
     await setAttribute(head1, 'snapset', snapSet(10, []));
     await setAttribute(snapdir2, 'snapset', snapSet(16, [16]));
-    await setAttribute(clone2, '_', objectInfo({ snapshotIds: [16] }));
+    await setAttribute(clone2, '_', objectInfo({ sizeBytes: OBJECT_BYTES, snapshotIds: [16] }));
     await assertDownloads(`${source}@10`, Buffer.concat([B, HOLE, HOLE]), hints);
     await assertDownloads(`${source}@16`, Buffer.concat([A, C, D]), hints);
     await assertDownloads(`${source}@17`, Buffer.concat([A, C, HOLE]), hints);
@@ -163,8 +141,8 @@ test('replicas that differ are reported, and the best is used', needsPrograms('p
     all.flatMap((bytes, number) => (bytes ? [[`${osd}/${object(number)}`, bytes]] : [])),
   );
   const folder = folderWith(t, Object.fromEntries(entries));
-  await setAttribute(join(folder, 'osd0', object(1)), '_', objectInfo({ change: 8 }));
-  await setAttribute(join(folder, 'osd1', object(1)), '_', objectInfo({ change: 7 }));
+  await setAttribute(join(folder, 'osd0', object(1)), '_', objectInfo({ sizeBytes: OBJECT_BYTES, change: 8 }));
+  await setAttribute(join(folder, 'osd1', object(1)), '_', objectInfo({ sizeBytes: OBJECT_BYTES, change: 7 }));
   utimesSync(join(folder, 'osd0', object(3)), 1, 1);
   const told = await assertDownloads(`objects:${folder}/${PREFIX}`, Buffer.concat([A, B, C, D]));
   const reasons = [...told.matchAll(/replicas of \S+(\d) differ: .* as (.*)/g)].map(
@@ -178,7 +156,7 @@ test('replicas that differ are reported, and the best is used', needsPrograms('p
   const { stdout, stderr } = await attemptBlockgate(['recover', 'scan', folder, '--json']);
   const [{ source, state, problems }] = JSON.parse(stdout);
   assert.deepEqual(
-    [source, state, problems.length, stderr.match(/differ/g).length],
+    [source, state, problems.filter((problem) => problem.includes('differ')).length, stderr.match(/differ/g).length],
     [`objects:${folder}/${PREFIX}`, 'orphaned', 3, 3],
   );
 });
@@ -193,18 +171,14 @@ test('an unreadable object is no hole; salvage maps it and goes on', needsProgra
     [object(5)]: D,
   });
   symlinkSync('gone', join(folder, object(1)));
-  await setAttribute(join(folder, object(2)), '_', objectInfo({}));
+  await setAttribute(join(folder, object(2)), '_', objectInfo({ sizeBytes: OBJECT_BYTES }));
   const [source, path] = [`objects:${folder}/${PREFIX}`, join(folder, 'copy')];
   assert.match(await assertFails(['vol', 'download', source, path], /i\/o error/), /cannot examine .*0001.*--salvage/);
   const { status, stderr } = await attemptBlockgate(['vol', 'download', source, path, '--salvage', '--resume']);
   assert.equal(status, 0, stderr);
-  assert.match(stderr, /has zeroes in place of the ranges listed in .*copy\.damage/);
+  assert.match(stderr, /could not be read are listed in .*copy\.damage/);
   assert.ok(readFileSync(path).equals(Buffer.concat([A, HOLE, HOLE, HOLE, HOLE, D])));
-  const damage = readFileSync(`${path}.damage`, 'utf8')
-    .trim()
-    .split('\n')
-    .map((line) => JSON.parse(line));
-  damage.sort((a, b) => a.offset - b.offset);
+  const damage = readDamageMap(`${path}.damage`);
   assert.deepEqual(
     damage.map((each) => [each.offset, each.length, each.object]),
     [1, 2, 3].map((number) => [number * OBJECT_BYTES, OBJECT_BYTES, object(number)]),
@@ -240,6 +214,42 @@ test('a corrupt header is set aside only on request', async (t) => {
   assert.match(await assertDownloads(source, Buffer.concat([A, B]), ['--size=128K']), /Going on without the header/);
 });
 
+test('a name or prefix that could mean two images is refused, with a source for each', async (t) => {
+  const inPool = (place, name) => `#${place.replace(':', ':00000000:')}::${name}:head#/data`;
+  const folder = folderWith(t, {
+    'a/rbd_id.vm': text('ab12'),
+    'b/rbd_id.vm': text('cd34'),
+    [inPool('1:', object(0))]: A,
+    [inPool('2:ns', object(0))]: B,
+    [objectName('rbd_data.cd34', 0)]: C,
+  });
+  const choicesFor = async (image) =>
+    (await assertFails(['vol', 'download', `objects:${folder}/${image}`, '-'], /could mean \d images/))
+      .split('these:')[1]
+      .match(/objects:\S+[^,\s]/g);
+  assert.equal((await choicesFor('vm')).length, 3);
+  const choices = await choicesFor(PREFIX);
+  assert.deepEqual(choices, [`objects:${folder}/1:${PREFIX}`, `objects:${folder}/2.ns:${PREFIX}`]);
+  for (const [index, bytes] of [A, B].entries()) await assertDownloads(choices[index], bytes, ['--size=64K']);
+  const scanned = JSON.parse(await blockgate(['recover', 'scan', folder, '--json']));
+  assert.deepEqual(
+    scanned.map(({ source }) => source),
+    [...choices, `objects:${folder}/rbd_data.cd34`],
+  );
+});
+
+test('a folder with no OSD and no object is an error, and loose objects are never intact', async (t) => {
+  await assertFails(
+    ['recover', 'scan', folderWith(t, { 'osd/notes.txt': 'nothing here' })],
+    /has no OSD and no object/,
+  );
+  const [{ state, problems }] = JSON.parse(
+    await blockgate(['recover', 'scan', folderWith(t, { ...header('ab12', 1), [object(0)]: A }), '--json']),
+  );
+  assert.equal(state, 'unverified');
+  assert.match(problems.join(), /without their placement groups/);
+});
+
 test('malformed sources and hints are refused with a remedy', async (t) => {
   const source = `objects:${folderWith(t, { [object(0)]: A })}/${PREFIX}`;
   const cases = [
@@ -251,6 +261,10 @@ test('malformed sources and hints are refused with a remedy', async (t) => {
     [source, { objectBytes: 100 * KIB }, /no power of two/],
     [source, { stripeCount: 2 }, /Give --stripe-unit too/],
     [source, { stripeCount: 2, stripeUnitBytes: 3000 }, /does not divide/],
+    [source, { ecProfile: 'k=4' }, /needs k and m/],
+    [source, { ecProfile: 'k=4,m=2,stripe=4K' }, /unknown setting "stripe"/],
+    [source, { ecProfile: 'k=4,m=2,stripe_unit=big' }, /impossible stripe unit/],
+    ['rados:rbd/vm', { ecProfile: 'k=4,m=2' }, /does not apply/],
     [source, { parents: ['lvm:a/b'] }, /cannot be a parent/],
     [source, { parents: [PREFIX] }, /is a loop/],
   ];

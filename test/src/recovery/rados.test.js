@@ -7,11 +7,19 @@ import { readBytes } from '#dist/gateway/io/device-io.js';
 import { ObjectView } from '#dist/src/recovery/object-view.js';
 import { withDevice } from '#dist/src/sources/prepare-disk.js';
 import { resolveDisk } from '#dist/src/sources/resolve.js';
-import { blockgate, run } from '../../../scripts/lib/run.js';
+import { attemptBlockgate, blockgate, run } from '../../../scripts/lib/run.js';
 import { ceph, exportImage, rbd, uniqueName } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
 import { needsCeph } from '../../support/needs.js';
-import { assertDownloads, assertFails, changeImage, imageInfo, objectName } from '../../support/recovery.js';
+import {
+  ALL_PROVEN,
+  assertDownloads,
+  assertFails,
+  changeImage,
+  imageInfo,
+  objectName,
+  readDamageMap,
+} from '../../support/recovery.js';
 import { defer, GIB, KIB, MIB, scratchFolder } from '../../support/scratch.js';
 
 const STRIPED = ['--object-size=256K', '--stripe-unit=16K', '--stripe-count=3'];
@@ -44,7 +52,7 @@ test('images rebuilt from a cluster', needsCeph(), async (suite) => {
     return describe(image);
   };
   const assertEqualsExport = async ({ image, source }, snapshot = '') =>
-    assert.equal(await assertDownloads(source + snapshot, await exportImage(image + snapshot)), '');
+    assert.match(await assertDownloads(source + snapshot, await exportImage(image + snapshot)), ALL_PROVEN);
 
   await suite.test('format 1, and its snapshot', async (t) => {
     const old = await create(
@@ -178,6 +186,10 @@ test('images rebuilt from a cluster', needsCeph(), async (suite) => {
     await rados('rm', `rbd_header.${lost.id}`);
     const told = await assertDownloads(lost.source, whole);
     assert.match(told, /no header. Guessed an object size of 4194304 .* a size of 20971520 \(from the object map\)/);
+    assert.match(told, /0 B proven, 20 MiB guessed, 0 B lost\n$/);
+    const pointer = new RegExp(`has lost its header.*recover scan rbd:${pool}/`);
+    assert.match((await attemptBlockgate(['vol', 'list', `rbd:${pool}/`])).stderr, pointer);
+    await assertFails(['vol', 'info', `rbd:${lost.image}`], pointer);
     await assertDownloads(`rados:${pool}/lost`, whole);
     await rados('rm', `rbd_object_map.${lost.id}`);
     await assertDownloads(lost.source, whole.subarray(0, 12 * MIB));
@@ -187,6 +199,47 @@ test('images rebuilt from a cluster', needsCeph(), async (suite) => {
       ['vol', 'download', `rados:${pool}/rbd_data.nothing`, '-', '--size=1M'],
       /neither a header nor objects/,
     );
+  });
+
+  await suite.test('an object that only the object map still has is reported everywhere', async (t) => {
+    const place = `${pool}/bitten`;
+    await rbd(['namespace', 'create', place]);
+    const parent = await create('bitten/parent', '4M', ['--object-size=1M'], [[0, 3 * MIB]]);
+    const child = await clone(parent, `${place}/child`, [], [[MIB, 5]]);
+    const [whole, path] = [await exportImage(child.image), join(scratchFolder(t), 'copy')];
+    for (const number of [1, 2]) await rados('-N', 'bitten', 'rm', objectName(parent.prefix, number));
+    const lacking = /the object map lists \d object\(s\), such as \S+000[12],/;
+    // The clone has its own copy of one of the two.
+    const told = await assertDownloads(child.source, whole.fill(0, 2 * MIB));
+    assert.match(told, lacking);
+    assert.match(told, /3 MiB proven, 0 B guessed, 1 MiB lost\n$/);
+    const { lostBytes, damageMap } = await json('vol', 'download', child.source, path, '--salvage');
+    const lines = readDamageMap(damageMap).map(({ offset, length, object }) => [offset, length, object]);
+    assert.deepEqual([lostBytes, lines], [MIB, [[2 * MIB, MIB, objectName(parent.prefix, 2)]]]);
+    assert.match(
+      await blockgate(['vol', 'clone', parent.source, `${path}2`]),
+      /\n2 MiB proven, 0 B guessed, 2 MiB lost\n$/,
+    );
+    const scanned = await json('recover', 'scan', `rbd:${place}/`);
+    assert.deepEqual(
+      scanned.map(({ state, problems }) => [state, lacking.test(problems[0])]),
+      [
+        ['damaged', true],
+        ['damaged', true],
+      ],
+    );
+    assert.deepEqual(
+      (await json('recover', 'scan', `rbd:${place}/`, '--quick')).map(({ state }) => state),
+      ['unverified', 'unverified'],
+    );
+  });
+
+  await suite.test('a map that was never built, and so lists every object, is no evidence', async () => {
+    const late = await create('late', '8M', ['--image-feature=layering,exclusive-lock'], [[0, KIB]]);
+    await rbd(['snap', 'create', `${late.image}@s`]);
+    await rbd(['feature', 'enable', late.image, 'object-map']);
+    await assertEqualsExport(late);
+    await assertEqualsExport(late, '@s');
   });
 
   await suite.test('the map of a huge snapshot has objects that the head has lost', async (t) => {

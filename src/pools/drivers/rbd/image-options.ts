@@ -5,12 +5,12 @@ import { librbdAdmin, RbdOption } from '../../../../native/librbd-admin.js';
 import { KIB, MIB } from '../../../../native/memory.js';
 import type { CreateOptions } from '../../pool.js';
 
-export type ImageOptions = [option: number, value: number | undefined][];
+export type ImageOptions = [option: number, value: number | string | undefined][];
 
 const DEFAULT_OBJECT_BYTES = 4 * MIB;
 
 /** librbd answers every bad layout with a bare EINVAL, so the rules are checked here. */
-export function layoutOptions({ objectBytes, stripeUnitBytes, stripeCount }: CreateOptions): ImageOptions {
+export function layoutOptions({ objectBytes, stripeUnitBytes, stripeCount, dataPool }: CreateOptions): ImageOptions {
   const refusal = (cause: string, remedy: string) => new BlockgateError(Errno.EINVAL, cause, remedy);
   const unitBytes = objectBytes ?? DEFAULT_OBJECT_BYTES;
   if (!Number.isInteger(Math.log2(unitBytes)) || unitBytes < 4 * KIB || unitBytes > 32 * MIB) {
@@ -27,6 +27,7 @@ export function layoutOptions({ objectBytes, stripeUnitBytes, stripeCount }: Cre
     [RbdOption.ORDER, objectBytes && Math.log2(objectBytes)],
     [RbdOption.STRIPE_UNIT, stripeUnitBytes],
     [RbdOption.STRIPE_COUNT, stripeCount],
+    [RbdOption.DATA_POOL, dataPool],
   ];
 }
 
@@ -40,7 +41,10 @@ export async function withImageOptions<Result>(
   rbd.createOptions(out);
   try {
     for (const [option, value] of options) {
-      if (value !== undefined) cephResult(rbd.setOption(out[0], option, value), 'set an image option');
+      if (value === undefined) continue;
+      const result =
+        typeof value === 'string' ? rbd.setTextOption(out[0], option, value) : rbd.setOption(out[0], option, value);
+      cephResult(result, 'set an image option');
     }
     return await use(out[0]);
   } finally {

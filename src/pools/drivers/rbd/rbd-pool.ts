@@ -8,7 +8,13 @@ import {
 } from '../../../../gateway/backends/rbd/ceph-client.js';
 import { HeaderMarks } from '../../../../gateway/backends/rbd/header-marks.js';
 import { refuseUnlinkedTarget } from '../../../../gateway/backends/rbd/migration-target.js';
-import { callsAbout, openImage, resolveIds, withImage } from '../../../../gateway/backends/rbd/open-image.js';
+import {
+  callsAbout,
+  lostImage,
+  openImage,
+  resolveIds,
+  withImage,
+} from '../../../../gateway/backends/rbd/open-image.js';
 import { allocatedBytes, changedRanges } from '../../../../gateway/backends/rbd/rbd-diff.js';
 import { formatRbdName, type RbdIds, type RbdImage, type RbdName } from '../../../../gateway/backends/rbd/rbd-image.js';
 import { listClones, parentOf } from '../../../../gateway/backends/rbd/rbd-kin.js';
@@ -30,6 +36,7 @@ import { type PreparedDisk, type PrepareOptions, usePrepared } from '../../prepa
 import { alreadyExists, badName } from '../../refusals.js';
 import { temporaryName } from '../../temporary-names.js';
 import { clusterFindings, poolSpace, rbdPoolNames } from './cluster-reports.js';
+import { checkDataPool, dataPoolOf, overwritesRemedy } from './data-pool.js';
 import { layoutOptions, withImageOptions } from './image-options.js';
 import { mapPastStalls } from './map-past-stalls.js';
 import { listImages, listNamespaces, listSnapshots, snapshotNamesInHeader } from './rbd-queries.js';
@@ -82,7 +89,7 @@ export function findRbdPools(ceph: CephOptions): Promise<PoolRef[]> {
 }
 
 export class RbdPool implements Pool {
-  readonly createOptions = ['thick', 'objectBytes', 'stripeUnitBytes', 'stripeCount'] as const;
+  readonly createOptions = ['thick', 'objectBytes', 'stripeUnitBytes', 'stripeCount', 'dataPool'] as const;
 
   constructor(readonly ref: RbdRef) {}
 
@@ -220,7 +227,10 @@ export class RbdPool implements Pool {
         name,
         sizeBytes: 0,
         isSparse: true,
-        problem: messageOf(error),
+        // The pool has just listed it.
+        problem: messageOf(
+          errnoOf(error) === Errno.ENOENT ? lostImage(this.#nameOf({ volume: name }), 'its header or its name') : error,
+        ),
         details: {},
       }));
     return this.#withPool(async (pool) => mapPastStalls(await this.#images(pool), infoOf));
@@ -236,7 +246,14 @@ export class RbdPool implements Pool {
         allocatedBytes: await allocatedBytes(image),
         isSparse: true,
         parent: parent && formatRbdName(parent),
-        details: { type: 'RBD image', objectPrefix, objectBytes, stripeUnitBytes, stripeCount },
+        details: {
+          type: 'RBD image',
+          objectPrefix,
+          objectBytes,
+          stripeUnitBytes,
+          stripeCount,
+          dataPool: await dataPoolOf(image),
+        },
       };
     });
   }
@@ -301,18 +318,32 @@ export class RbdPool implements Pool {
     this.checkNames({ volume });
     const layout = layoutOptions(options);
     const action = `create an image in ${poolLabel(this.ref)}`;
-    const result = await this.#changePool(action, (pool) =>
-      withImageOptions(layout, (handle) => pool.charge(librbdAdmin().create, pool.handle, volume, sizeBytes, handle)),
-    );
+    const result = await this.#changePool(action, async (pool) => {
+      await checkDataPool(pool, options.dataPool);
+      return withImageOptions(layout, (handle) =>
+        pool.charge(librbdAdmin().create, pool.handle, volume, sizeBytes, handle),
+      );
+    });
     const tooManyObjects = 'It may have too many objects: choose a larger --object-size';
-    cephResult(result, action, { [Errno.EINVAL]: tooManyObjects });
+    const remedy = options.dataPool ? `${overwritesRemedy(options.dataPool)}. ${tooManyObjects}` : tooManyObjects;
+    cephResult(result, action, { [Errno.EINVAL]: remedy });
     if (!options.thick) return;
     await usePrepared(await this.prepare({ volume }, { readOnly: false }), (device) =>
       zeroRange(device, { offset: 0, length: sizeBytes }, 'keep', work),
     );
   }
 
-  async clone(origin: VolumeSource, volume: string): Promise<boolean> {
+  async inheritedOptions(origin: VolumeSource): Promise<CreateOptions> {
+    // Whoever copies an image to another pool means its data to go there.
+    if (
+      origin.pool.backend !== 'rbd' ||
+      !isDeepStrictEqual({ ...origin.pool, namespace: this.ref.namespace }, this.ref)
+    )
+      return {};
+    return { dataPool: await new RbdPool(origin.pool).#withImage(origin, 'read', dataPoolOf) };
+  }
+
+  async clone(origin: VolumeSource, volume: string, { dataPool }: CreateOptions = {}): Promise<boolean> {
     // Two clusters may each have a pool of this name.
     if (!isDeepStrictEqual(origin.pool, this.ref)) return false;
     this.checkNames({ volume });
@@ -328,12 +359,18 @@ export class RbdPool implements Pool {
       // Clones of format 2 need no protected snapshot. Of a protected one, the cluster picks the format.
       const format = (await this.#isProtected(base)) ? undefined : 2;
       const action = `clone ${memberLabel(this.ref, origin)}`;
-      const result = await this.#changePool(action, ({ handle, charge }) =>
-        withImageOptions([[RbdOption.CLONE_FORMAT, format]], (options) =>
-          charge(librbdAdmin().clone, handle, base.volume, base.snapshot, handle, volume, options),
-        ),
-      );
-      cephResult(result, action);
+      const result = await this.#changePool(action, async (pool) => {
+        await checkDataPool(pool, dataPool);
+        return withImageOptions(
+          [
+            [RbdOption.CLONE_FORMAT, format],
+            [RbdOption.DATA_POOL, dataPool],
+          ],
+          (options) =>
+            pool.charge(librbdAdmin().clone, pool.handle, base.volume, base.snapshot, pool.handle, volume, options),
+        );
+      });
+      cephResult(result, action, dataPool ? { [Errno.EINVAL]: overwritesRemedy(dataPool) } : {});
       return true;
     });
   }

@@ -124,20 +124,22 @@ test('file names tell the object and which copy of it', () => {
     [`${v2}@16`, v2, 16],
     [`#1:5f474f80:::${v2}:head#`, v2, 'head'],
     [`#1:5f474f80:my_ns::${v2}:1a#`, v2, 26],
-    [`0#1:5f474f80:::${v2}:head#`, v2, 'head', true],
+    [`0#1:5f474f80:::${v2}:head#`, v2, 'head', 0],
     ['#1:5f474f80:::rbd_id.a%3ab:head#', 'rbd_id.a:b', 'head'],
     [`${escaped}__head_F2F2E2FA__1`, v2, 'head'],
     [`${escaped}__10_F2F2E2FA_my\\uns_1`, v2, 16],
     [`${escaped}__snapdir_F2F2E2FA__1`, v2, 'snapdir'],
-    [`${escaped}__head_F2F2E2FA__1_ffffffffffffffff_2`, v2, 'head', true],
+    [`${escaped}__head_F2F2E2FA__1_ffffffffffffffff_2`, v2, 'head', 2],
     [`${v1}__head_F2F2E2FA__3`, v1, 'head'],
     [`${v1}__head_F2F2E2FA`, v1, 'head'],
     ['my\\uvm.rbd__head_F2F2E2FA__3', 'my_vm.rbd', 'head'],
   ];
-  for (const [name, object, copy, isShard = false] of cases) {
+  for (const [name, object, copy, shard] of cases) {
     const parsed = parseObjectFileName(name);
-    assert.deepEqual([parsed?.object, parsed?.copy, parsed?.isShard], [object, copy, isShard], name);
+    assert.deepEqual([parsed?.object, parsed?.copy, parsed?.shard], [object, copy, shard], name);
   }
+  for (const name of [`1#1:5f474f80:::${v2}:head#1c`, `${escaped}__head_F2F2E2FA__1_1c_2`])
+    assert.ok(parseObjectFileName(name).isRollback, name);
   for (const name of ['notes.txt', `${v2}.bak`, `${v1}0`, 'rbd_data.10ab'])
     assert.equal(parseObjectFileName(name), undefined, name);
 });
