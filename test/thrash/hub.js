@@ -15,6 +15,7 @@ export async function startHub({ t, trial, images, gateways, doors }) {
   const mount = mountPoint(t);
   const folder = dirname(mount);
   const ledgers = { image: (await images.create(IMAGE, random)).ledger, file: images.newLedger() };
+  ledgers.file.mayInterleave = true;
   writeFileSync(join(folder, 'steady.img'), ledgers.file.fill(random));
   const poolFor = (key) => [key, { source: 'rbd:rbd/', 'read-only': true, ...images.settingsFor(key) }];
   const exports = { image: `rbd:rbd/${IMAGE}`, file: 'steady.img' };

@@ -43,6 +43,19 @@ const SPOILED_CONTENT = {
   'one wrong bit': [(content) => content.writeUInt8(content.at(-1) ^ 1, SIZE_BYTES - 1), /block 7 .* holds torn/],
 };
 
+test('a read of a file may have part of a write in flight, and no other mixture', () => {
+  const { ledger, content } = fullImage(1);
+  const expected = ledger.expect();
+  const { stamps, bytes } = ledger.send(0, 1);
+  const mixed = Buffer.concat([bytes.subarray(0, 1000), content.subarray(1000, BLOCK_BYTES)]);
+  assert.match(expected.faultIn(0, mixed), /torn/);
+  ledger.mayInterleave = true;
+  assert.equal(expected.faultIn(0, mixed), undefined);
+  assert.match(expected.faultIn(0, Buffer.from(mixed).fill(0, 2000, 2100)), /torn/);
+  ledger.promise(stamps[0]);
+  assert.match(ledger.expect().faultIn(0, mixed), /torn/);
+});
+
 describe('the judge of writers', () => {
   function setUp(cacheMode) {
     const { ledger, content } = fullImage(1);

@@ -11,6 +11,8 @@ export const MAX_BLOCKS = (6 * MIB) / BLOCK_BYTES;
 export class Ledger {
   /** Set once something is done to the image that entitles its readers to an error. */
   mayFail = false;
+  /** Set for a file: the kernel's cache lets a read see part of a write that overlaps it in time. */
+  mayInterleave = false;
   /** Every size that it has had, in bytes. */
   sizes;
   /** Where the sizes begin that it may have now: there are two during a resize. */
@@ -90,6 +92,15 @@ export class Ledger {
     return isOurs && stamp.version >= oldest && isLike(stamp.version, false) ? [stamp.version] : [];
   }
 
+  /** Whether each byte is that of a version from `oldest` on. Unless a change was in flight, there is only one such. */
+  #isMixOfVersions(block, bytes, oldest) {
+    const contents = (this.#versions[block] ?? []).flatMap(({ isZero, isLost }, version) => {
+      if (version < oldest || isLost) return [];
+      return [isZero ? Buffer.alloc(BLOCK_BYTES) : stampedBlock({ identity: this.identity, block, version })];
+    });
+    return bytes.every((byte, at) => contents.some((content) => content[at] === byte));
+  }
+
   /** Call it as a read begins. Through the gateway that writes, what that has `answered` must show too. */
   expect(answered) {
     const oldest = this.#promised.map((version, block) => Math.max(version, answered?.[block] ?? 0));
@@ -99,6 +110,7 @@ export class Ledger {
       faultIn: (offset, bytes, { allowsLost } = {}) => {
         for (const [block, piece] of blocksOf(offset, bytes)) {
           if (this.#versionsLike(block, piece, oldest[block], allowsLost).length > 0) continue;
+          if (this.mayInterleave && this.#isMixOfVersions(block, piece, oldest[block])) continue;
           const allowed = (this.#versions[block] ?? []).flatMap(({ isZero, isLost }, version) =>
             version < oldest[block] || isLost ? [] : `${version}${isZero ? ' (zeroes)' : ''}`,
           );
