@@ -70,9 +70,10 @@ export async function measureRows(rows, bench, options) {
     for (const name of [ours, ...peers]) loadsByName.set(name, (loadsByName.get(name) ?? new Set()).add(load));
   }
   // Those that are compared share a cluster or need none, and each cluster is started only once.
-  const phaseOf = ([name]) => ({ rbdImage: 1, rbdClones: 1, replicatedImage: 2 })[CONTENDERS[name].volume] ?? 0;
+  const phaseOf = ([name]) =>
+    ({ rbdImage: 1, rbdClones: 1, replicatedImage: 2, deadCluster: 3 })[CONTENDERS[name].volume] ?? 0;
   const samples = [];
-  for (const phase of [0, 1, 2])
+  for (const phase of [0, 1, 2, 3])
     samples.push(
       ...(await measureRounds(
         [...loadsByName].filter((each) => phaseOf(each) === phase),

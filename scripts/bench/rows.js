@@ -98,6 +98,7 @@ export const ROWS = [
   ),
   ...taskRows('vol download', 'download', { [COPY]: 1.3 }),
   ...taskRows('vol clone of a file into RBD', 'upload', { [COPY]: 1.3 }),
+  ...taskRows('Recovery from stopped OSDs, k=4 m=2, one shard missing', 'recovery', untargeted(COPY)),
   ...taskRows(`${CLONE_COUNT} clones`, 'clones', untargeted(CLONES)),
   // One fetch for each worker, and a twentieth for Ceph's own bytes.
   ...taskRows(`${CLONE_COUNT} clones`, 'clones', { [CLONES]: (1.05 * CLONE_WORKERS) / CLONE_COUNT }, 'parentFetches'),

@@ -1,6 +1,6 @@
 /** Contenders whose work is no single load of fio's. Each has one `task`, and its `iops` counts what that names. */
 import { existsSync, readFileSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { Cleanup } from '#dist/gateway/cleanup.js';
 import { receivedBytes } from '../lib/process-usage.js';
 import { BLOCKGATE, run } from '../lib/run.js';
@@ -22,8 +22,8 @@ async function rateOf(count, work) {
 }
 
 /** `commands` gets the bench and the path of the copy. */
-const download = (commands) => ({
-  volume: 'rbdImage',
+const download = (commands, volume = 'rbdImage') => ({
+  volume,
   async task(bench) {
     const path = join(bench.folder, 'copy.img');
     const sample = await rateOf(VOLUME_BYTES / MIB, async () => {
@@ -34,6 +34,12 @@ const download = (commands) => ({
     return sample;
   },
 });
+
+const recovery = (osds) =>
+  download(
+    ({ folder, image }, path) => [volCommand('download', `objects:${join(folder, osds, basename(image))}`, path)],
+    'deadCluster',
+  );
 
 const upload = (command) => ({
   volume: 'rbdImage',
@@ -95,6 +101,8 @@ export const TASK_CONTENDERS = {
     ['rbd', 'export', '--no-progress', image, path],
     ['sync', '--data', path],
   ]),
+  'recovery: Blockgate': recovery('fiveOsds'),
+  'recovery: with all shards': recovery('allOsds'),
   'upload: Blockgate': upload(({ file }, image) => volCommand('clone', file, `rbd:${image}`)),
   'upload: rbd import': upload(({ file }, image) => ['rbd', 'import', '--no-progress', file, image]),
   'clones: Blockgate': cloneServers(({ clones, socket }) => {

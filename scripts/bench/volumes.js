@@ -1,5 +1,5 @@
 /** The volumes that contenders work on. Each is made when it is first wanted, and gives every contender the same start. */
-import { closeSync, mkdirSync, openSync, readFileSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ROOT, run } from '../lib/run.js';
 import { KIB, MIB } from '../lib/sizes.js';
@@ -11,6 +11,7 @@ export const [FOLDER_COUNT, FILES_PER_FOLDER] = [100, 100];
 const CLUSTERS = {
   memory: { CEPH_STORE: 'memstore', CEPH_OSDS: '1' },
   replicated: { CEPH_STORE: 'bluestore', CEPH_OSDS: '3' },
+  coded: { CEPH_STORE: 'bluestore', CEPH_OSDS: '6' },
 };
 
 const dd = (from, to, ...options) => run('dd', [`if=${from}`, `of=${to}`, ...options]);
@@ -122,6 +123,28 @@ export class Volumes {
       await rbd('import', '--no-progress', path, 'rbd/golden');
       await rbd('snap', 'create', 'rbd/golden@base');
       for (const clone of this.clones) await rbd('clone', '--rbd-default-clone-format=2', 'rbd/golden@base', clone);
+    });
+  }
+
+  /** Six stopped OSDs with the image under k=4 m=2. One placement group, so that every object lacks the same data shard. */
+  async deadCluster() {
+    await this.#once('dead', async () => {
+      await this.useCluster('coded');
+      const ceph = (line) => run('ceph', line.split(' '));
+      await ceph('osd erasure-code-profile set coded k=4 m=2 crush-failure-domain=osd');
+      await ceph('osd pool create coded 1 1 erasure coded');
+      await ceph('osd pool set coded allow_ec_overwrites true');
+      await rbd('import', '--no-progress', '--data-pool=coded', this.file, this.image);
+      const { acting } = JSON.parse(await ceph('osd map coded any --format=json'));
+      await this.#stopCluster();
+      for (const [name, osds] of Object.entries({ allOsds: acting, fiveOsds: acting.slice(1) })) {
+        mkdirSync(join(this.folder, name));
+        for (const id of osds)
+          symlinkSync(
+            join(this.folder, 'ceph-coded', id === 0 ? 'osd' : `osd.${id}`),
+            join(this.folder, name, String(id)),
+          );
+      }
     });
   }
 
