@@ -5,6 +5,7 @@
 # network but its own loopback, and a blank 8 GiB disk at /dev/vda. Output and status are the command's.
 # GUEST_FORWARDS='10.0.2.101:10809=40001 ...' leads each such address in the guest to that port on the host's
 # loopback, and nothing else anywhere. With GUEST_SYSTEMD=1, systemd is the first process, and starts no services.
+# With GUEST_FILES=DIR, what the command leaves in /run/job/files is moved to that folder of the host.
 set -euo pipefail
 
 command=${1:?usage: guest.sh COMMAND}
@@ -69,6 +70,7 @@ fi
 job=$(mktemp -d -t blockgate-guest.XXXXXX)
 trap 'rm -rf "$job"' EXIT
 truncate --size 8G "$job/disk"
+mkdir "$job/files"
 printf '%s\n' "$command" >"$job/command"
 {
   printf 'export PATH=%q HOME=/root CI=%q\n' "$PATH" "${CI:-}"
@@ -111,6 +113,7 @@ timeout "${GUEST_TIMEOUT_S:-800}" qemu-system-x86_64 -accel tcg,thread=multi -cp
   -virtfs "local,mount_tag=job,path=$job,security_model=none" \
   -drive "if=virtio,format=raw,discard=unmap,file=$job/disk" </dev/null || true
 
+[[ -z ${GUEST_FILES:-} ]] || find "$job/files" -mindepth 1 -maxdepth 1 -exec mv -t "$GUEST_FILES" {} +
 [[ ! -e $job/output ]] || cat "$job/output"
 if [[ ! -s $job/status ]]; then
   echo "The guest did not finish. Its console ends with:" >&2
