@@ -1,6 +1,6 @@
 /** Where the data path reports. The control path decides what becomes of it; by default, nothing. */
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error';
-export type LogFields = Record<string, string | number | boolean | undefined>;
+export type LogFields = Record<string, string | string[] | number | boolean | undefined>;
 export type LogSink = (level: LogLevel, message: string, fields?: LogFields) => void;
 
 let sink: LogSink = () => {};

@@ -4,6 +4,8 @@ export interface MountEntry {
   directory: string;
   /** MAJOR:MINOR, which no other filesystem has while this one is in use. */
   device: string;
+  /** What of its filesystem it shows: `/` for all of it. */
+  root: string;
   type: string;
   source: string;
 }
@@ -17,9 +19,9 @@ export async function listMounts(): Promise<MountEntry[]> {
   const lines = (await readFile('/proc/self/mountinfo', 'utf8')).split('\n').filter((line) => line !== '');
   return lines.map((line) => {
     const fields = line.split(' ').map(unescapeField);
-    const [, , device = '', , directory = ''] = fields;
+    const [, , device = '', root = '', directory = ''] = fields;
     const [type = '', source = ''] = fields.slice(fields.indexOf('-', 6) + 1);
-    return { directory, device, type, source };
+    return { directory, device, root, type, source };
   });
 }
 

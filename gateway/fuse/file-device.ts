@@ -12,9 +12,11 @@ import { publishCopies } from '../hosting/remote-copies.js';
 import type { Copies } from '../hosting/volume-users.js';
 import { SocketTransport } from '../io/transport.js';
 import { NbdClientDevice } from '../nbd/client-device.js';
+import type { VolumePart } from '../nested/parts.js';
+import type { Disk } from '../nested/survey.js';
 import { type CachedPages, WHOLE_FILE } from './cached-pages.js';
 import type { FileGrant, FileSource, FileTree } from './file-tree.js';
-import { openPart, type VolumePart } from './volume-parts.js';
+import { openPart } from './volume-parts.js';
 
 /** What the thread of an engine has to open files with. */
 export interface EngineHost {
@@ -61,9 +63,9 @@ class LinkedDevice extends NbdClientDevice {
   }
 }
 
-/** The pages of a file, addressed as in its volume. A logical volume may lie anywhere in that. */
+/** The pages of a file, addressed as in its volume. Any part but a partition may lie anywhere in that. */
 function copiesOf(pages: CachedPages, part: VolumePart | undefined): Copies {
-  if (part?.kind === 'logical-volume') return { drop: () => pages.drop(WHOLE_FILE) };
+  if (part !== undefined && part.kind !== 'partition') return { drop: () => pages.drop(WHOLE_FILE) };
   return { drop: ({ offset, length }) => pages.drop({ offset: offset - (part?.offset ?? 0), length }) };
 }
 
@@ -98,9 +100,13 @@ async function openSource(host: FileHost, { id, source, part }: FileGrant, clean
 /** Adds to `cleanup` what closes the device again. */
 export async function openFileDevice(host: FileHost, grant: FileGrant, cleanup: Cleanup): Promise<FileDevice> {
   const { device: whole, stats } = await openSource(host, grant, cleanup);
+  const disks: Disk[] = [{ name: '', device: whole }];
+  // Only the whole of a volume is ever measured again, so a companion can go by the same grant.
+  for (const { name, source } of grant.companions ?? [])
+    disks.push({ name, device: (await openSource(host, { ...grant, source }, cleanup)).device });
   // Other open files share the pages, and no change would drop them any more.
   cleanup.add(() => host.pages.drop(WHOLE_FILE));
-  const device = grant.part === undefined ? whole : await openPart(whole, grant.part);
+  const device = grant.part === undefined ? whole : await openPart(disks, grant.part, grant.knownProblems);
   if (!grant.hasOverlay) return { device, stats };
   const overlay = await OverlayDevice.over(device);
   cleanup.add(() => overlay.close());

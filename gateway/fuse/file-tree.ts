@@ -6,7 +6,7 @@ import type { DeviceSpec } from '../backends/open-device.js';
 import type { ExportSpec } from '../hosting/hosted-volume.js';
 import type { CopiesAddress } from '../hosting/remote-copies.js';
 import { log } from '../log.js';
-import type { VolumePart } from './volume-parts.js';
+import type { VolumePart } from '../nested/parts.js';
 
 export const NAME_MAX_BYTES = 255;
 
@@ -57,6 +57,10 @@ export interface FileGrant {
   source: FileSource;
   /** Absent for the whole of the source. */
   part?: VolumePart | undefined;
+  /** The other disks that the part may lie on. */
+  companions?: { name: string; source: FileSource }[] | undefined;
+  /** What has been logged about the layout that the part is from. */
+  knownProblems?: string[] | undefined;
   isWritable: boolean;
   /** Writes go to an overlay that lasts as long as this grant. */
   hasOverlay?: boolean | undefined;

@@ -1,6 +1,7 @@
 /** What the kernel relies on a mount's server to remember, as plain data for another process. */
+
+import type { VolumePart } from '../nested/parts.js';
 import type { Attributes, Entry, FileGrant, FileIdentity, TreePath } from './file-tree.js';
-import type { VolumePart } from './volume-parts.js';
 
 export interface NodeState {
   id: number;

@@ -1,63 +1,54 @@
-/** The partitions and logical volumes inside a volume: described as plain data, and opened from that. */
-import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
-import type { BlockDevice, Range } from '../device.js';
+/** The partitions, arrays and logical volumes inside a volume: described as plain data, and opened from that. */
+import { BlockgateError, Errno } from '../../native/errors.js';
+import type { BlockDevice } from '../device.js';
 import { SliceDevice } from '../devices/slice-device.js';
-import { readPartitions } from '../layout/partitions.js';
-import { readLogicalVolumes } from '../nested/lvm.js';
+import { log } from '../log.js';
+import { pathOfPart, type VolumePart } from '../nested/parts.js';
+import { type Disk, Survey } from '../nested/survey.js';
+import { WindowDevice } from '../nested/window-device.js';
 
-export interface PartitionPart extends Range {
-  kind: 'partition';
-  number: number;
-}
-
-export interface LogicalVolumePart {
-  kind: 'logical-volume';
-  group: string;
-  name: string;
-  length: number;
-}
-
-export type VolumePart = PartitionPart | LogicalVolumePart;
-
-export interface VolumeLayout {
-  partitions: PartitionPart[];
-  logicalVolumes: LogicalVolumePart[];
-  /** Why something that seems to be there is left out. */
+export interface VolumeLayout extends Pick<Survey, 'memberPaths' | 'containerPaths' | 'needsOtherDisks'> {
+  /** By path. */
+  parts: Map<string, VolumePart>;
+  /** By path, for the parts that the layouts of other disks have too. */
+  sharedIds: Map<string, string>;
+  /** Why something that seems to be there is left out, or is in doubt. */
   problems: string[];
 }
 
-async function scan(device: BlockDevice) {
-  const problems: string[] = [];
-  const hide = (error: unknown) => {
-    problems.push(messageOf(error));
-    return [];
-  };
-  const partitions = await readPartitions(device).catch(hide);
-  const slices = partitions.map(({ offset, length }) => new SliceDevice(device, offset, length));
-  const logicalVolumes = await readLogicalVolumes([device, ...slices]).catch(hide);
-  return { partitions, logicalVolumes, problems };
-}
-
-export async function readLayout(device: BlockDevice): Promise<VolumeLayout> {
-  const { partitions, logicalVolumes, problems } = await scan(device);
+/** Of the first of `disks`. The others may complete its arrays and volume groups. */
+export async function readLayout(disks: readonly Disk[]): Promise<VolumeLayout> {
+  const { parts, problems, memberPaths, containerPaths, needsOtherDisks } = await Survey.of(disks);
   return {
-    partitions: partitions.map(({ number, offset, length }) => ({ kind: 'partition', number, offset, length })),
-    logicalVolumes: logicalVolumes.map(({ group, name, device: { sizeBytes } }) => ({
-      kind: 'logical-volume',
-      group,
-      name,
-      length: sizeBytes,
-    })),
-    problems,
+    parts: new Map([...parts].map(([path, { part }]) => [path, part])),
+    sharedIds: new Map([...parts].flatMap(([path, { sharedId }]) => (sharedId ? [[path, sharedId]] : []))),
+    problems: [...problems],
+    memberPaths,
+    containerPaths,
+    needsOtherDisks,
   };
 }
 
-/** The part needs no closing. It keeps its place in the volume, even if the table that named it changes. */
-export async function openPart(device: BlockDevice, part: VolumePart): Promise<BlockDevice> {
-  if (part.kind === 'partition') return new SliceDevice(device, part.offset, part.length);
-  const found = (await scan(device)).logicalVolumes.find(
-    ({ group, name }) => group === part.group && name === part.name,
-  );
-  if (found === undefined) throw new BlockgateError(Errno.ENOENT, `${part.group}/${part.name} is gone`);
+/**
+ * A part of the first of `disks`. It needs no closing, and keeps its place even if the table that named it changes.
+ */
+export async function openPart(
+  disks: readonly Disk[],
+  part: VolumePart,
+  knownProblems?: string[],
+): Promise<BlockDevice> {
+  if (part.kind === 'partition') {
+    const { device } = disks[0] as Disk;
+    return part.isFlawed
+      ? new WindowDevice(device, part.offset, part.length)
+      : new SliceDevice(device, part.offset, part.length);
+  }
+  const path = pathOfPart(part);
+  const { parts, problems } = await Survey.of(disks, path);
+  // A read that fails only now could make an older member of a mirror seem the best.
+  for (const problem of problems)
+    if (knownProblems?.includes(problem) === false) log.warn(`opening ${path}: ${problem}`);
+  const found = parts.get(path);
+  if (found === undefined) throw new BlockgateError(Errno.ENOENT, `${path} is gone`);
   return found.device;
 }

@@ -11,8 +11,9 @@ export interface CopiesAddress {
   count: Int32Array;
 }
 
-export function createCopiesAddress(): CopiesAddress {
-  return { channelName: `blockgate-copies-${randomUUID()}`, count: new Int32Array(new SharedArrayBuffer(4)) };
+/** Copies that are of several volumes at once have an address for each, which share the `count`. */
+export function createCopiesAddress(count: Int32Array = new Int32Array(new SharedArrayBuffer(4))): CopiesAddress {
+  return { channelName: `blockgate-copies-${randomUUID()}`, count };
 }
 
 /** For the thread that keeps them. Answers until the returned function is called. */

@@ -2,15 +2,17 @@
 import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
 import { readBytes } from '../io/device-io.js';
-import { log } from '../log.js';
 import { crc32 } from './crc32.js';
-import { CorruptionError, hasTextAt, SECTOR_BYTES, uint64At } from './on-disk.js';
-import { checkPlacement, corruptTable, type Partition } from './partition.js';
+import { CorruptionError, hasTextAt, type Report, SECTOR_BYTES, uint64At } from './on-disk.js';
+import { corruptTable, type Partition } from './partition.js';
+import { contentsName, readStart } from './signatures.js';
 
 const SECTOR_SIZES = [SECTOR_BYTES, 4096];
 const Header = { BYTES: 12, CRC: 16, OWN_LBA: 24, ARRAY_LBA: 72, COUNT: 80, ENTRY_BYTES: 84, ARRAY_CRC: 88, END: 92 };
 const Entry = { TYPE_BYTES: 16, FIRST_LBA: 32, LAST_LBA: 40, END: 128 };
 const MAX_ARRAY_BYTES = MIB;
+/** A19D880F-05FC-4D3B-A006-743F0F84911E, as it is stored. */
+const RAID_TYPE = Buffer.from('0f889da1fc053b4da006743f0f84911e', 'hex');
 
 function checkHeader(header: Buffer, lba: number): void {
   const headerBytes = header.readUInt32LE(Header.BYTES);
@@ -38,17 +40,22 @@ async function readTable(device: BlockDevice, sectorBytes: number, lba: number):
   if (crc32(array) !== header.readUInt32LE(Header.ARRAY_CRC)) throw corruptTable('the GPT entries fail their checksum');
   const partitions: Partition[] = [];
   for (let at = 0; at < arrayBytes; at += entryBytes) {
-    if (array.subarray(at, at + Entry.TYPE_BYTES).every((byte) => byte === 0)) continue;
+    const type = array.subarray(at, at + Entry.TYPE_BYTES);
+    if (type.every((byte) => byte === 0)) continue;
     const firstLba = uint64At(array, at + Entry.FIRST_LBA);
     const sectors = uint64At(array, at + Entry.LAST_LBA) - firstLba + 1;
-    partitions.push({ number: at / entryBytes + 1, offset: firstLba * sectorBytes, length: sectors * sectorBytes });
+    partitions.push({
+      number: at / entryBytes + 1,
+      offset: firstLba * sectorBytes,
+      length: sectors * sectorBytes,
+      ...(type.equals(RAID_TYPE) && { hasRaidType: true }),
+    });
   }
-  checkPlacement(device, partitions);
   return partitions;
 }
 
 /** The primary table; undefined if there is none. */
-export async function readPrimaryGpt(device: BlockDevice): Promise<Partition[] | undefined> {
+async function readPrimary(device: BlockDevice): Promise<Partition[] | undefined> {
   for (const sectorBytes of SECTOR_SIZES) {
     const partitions = await readTable(device, sectorBytes, 1);
     if (partitions !== undefined) return partitions;
@@ -61,20 +68,35 @@ function keepCorruption(error: unknown): CorruptionError {
   throw error;
 }
 
-/**
- * The table that a protective MBR announces, from the backup if need be. On a disk that has grown, the
- * backup is still at `lastProtectedLba`.
- */
-export async function readGpt(device: BlockDevice, lastProtectedLba: number): Promise<Partition[]> {
-  const primary = (await readPrimaryGpt(device).catch(keepCorruption)) ?? corruptTable('the GPT header is missing');
-  if (Array.isArray(primary)) return primary;
+/** On a disk that has grown, the backup is still at `formerLastLba`. */
+async function readBackup(device: BlockDevice, formerLastLba = 0): Promise<Partition[] | undefined> {
   for (const sectorBytes of SECTOR_SIZES) {
-    for (const lba of [Math.floor(device.sizeBytes / sectorBytes) - 1, lastProtectedLba]) {
+    for (const lba of [Math.floor(device.sizeBytes / sectorBytes) - 1, formerLastLba]) {
       const backup = await readTable(device, sectorBytes, lba).catch(keepCorruption);
-      if (!Array.isArray(backup)) continue;
-      log.warn(`${primary.flaw}, so the backup table is used`);
-      return backup;
+      if (Array.isArray(backup)) return backup;
     }
   }
-  throw primary;
+  return undefined;
+}
+
+/** The table that a protective MBR announces, from the backup if need be. */
+export async function readGpt(device: BlockDevice, lastProtectedLba: number, report: Report): Promise<Partition[]> {
+  const primary = (await readPrimary(device).catch(keepCorruption)) ?? corruptTable('the GPT header is missing');
+  if (Array.isArray(primary)) return primary;
+  const backup = await readBackup(device, lastProtectedLba);
+  if (backup === undefined) throw primary;
+  report(`${primary.flaw}, so the backup table is used`);
+  return backup;
+}
+
+/** The table of a disk that has no MBR; empty if there is none. */
+export async function readUnannouncedGpt(device: BlockDevice, report: Report): Promise<Partition[]> {
+  const primary = await readPrimary(device).catch(keepCorruption);
+  if (Array.isArray(primary)) return primary;
+  // Whatever was later made on the whole disk may have left the backup in place.
+  if (contentsName(await readStart(device)) !== undefined) return [];
+  const backup = await readBackup(device);
+  if (backup !== undefined) report('the GPT at the start is wiped or corrupt, so the backup table is used');
+  else if (primary !== undefined) throw primary;
+  return backup ?? [];
 }

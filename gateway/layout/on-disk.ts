@@ -14,6 +14,18 @@ export class CorruptionError extends BlockgateError {
   }
 }
 
+/** Takes one line on what is left out or in doubt, and why. */
+export type Report = (problem: string) => void;
+
+/** For `catch`: reports what is wrong with the disk, so that it hides nothing else. A bug is thrown on. */
+export function reportTo(report: Report): (error: unknown) => undefined {
+  return (error) => {
+    if (!(error instanceof BlockgateError)) throw error;
+    report(error.message);
+    return undefined;
+  };
+}
+
 /** Inexact beyond 2^53, where it fails every check against the size of a device. */
 export function uint64At(bytes: Buffer, at: number): number {
   return Number(bytes.readBigUInt64LE(at));

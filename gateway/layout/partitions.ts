@@ -1,34 +1,38 @@
 import type { BlockDevice } from '../device.js';
 import { readBytes } from '../io/device-io.js';
-import { readGpt, readPrimaryGpt } from './gpt.js';
-import { mbrEntries, readMbr } from './mbr.js';
-import { CorruptionError, hasTextAt, SECTOR_BYTES } from './on-disk.js';
-import type { Partition } from './partition.js';
+import { log } from '../log.js';
+import { readGpt, readUnannouncedGpt } from './gpt.js';
+import { mbrEntries, readMbr, salvageMbrEntries } from './mbr.js';
+import { type Report, SECTOR_BYTES } from './on-disk.js';
+import { checkPlacement, type Partition } from './partition.js';
+import { bootSectorName } from './signatures.js';
 
 export type { Partition } from './partition.js';
 
 const PROTECTIVE_TYPE = 0xee;
-/** These filesystems end their first sector as an MBR does, and may have code where its entries are. */
-const BOOT_SECTOR_SIGNATURES = [
-  [3, 'NTFS    '],
-  [3, 'EXFAT   '],
-  [3, '-FVE-FS-'],
-  [54, 'FAT'],
-  [82, 'FAT32'],
-] as const;
 
-/** The partitions of an MBR or GPT disk; none if it has no table. Throws if the table is corrupt. */
-export async function readPartitions(device: BlockDevice): Promise<Partition[]> {
+async function readEntries(device: BlockDevice, sector: Buffer, report: Report): Promise<Partition[]> {
+  const entries = mbrEntries(sector) ?? salvageMbrEntries(sector, device.sizeBytes, report);
+  if (entries === undefined) return readUnannouncedGpt(device, report);
+  const protective = entries.find(({ type }) => type === PROTECTIVE_TYPE);
+  return protective === undefined ? readMbr(device, entries, report) : readGpt(device, protective.sectors, report);
+}
+
+/**
+ * The partitions of an MBR or GPT disk; none if it has no table. A bad entry is reported, and costs no other.
+ * Throws if a GPT has no sound copy.
+ */
+export async function readPartitions(device: BlockDevice, report: Report = log.warn): Promise<Partition[]> {
   if (device.sizeBytes < SECTOR_BYTES) return [];
   const sector = await readBytes(device, 0, SECTOR_BYTES);
-  const entries = mbrEntries(sector);
-  // Without a protective MBR, a backup GPT is more likely a leftover than the truth.
-  if (entries === undefined) return (await readPrimaryGpt(device)) ?? [];
-  const protective = entries.find(({ type }) => type === PROTECTIVE_TYPE);
-  if (protective !== undefined) return readGpt(device, protective.sectors);
-  if (!BOOT_SECTOR_SIGNATURES.some(([at, text]) => hasTextAt(sector, at, text))) return readMbr(device, entries);
+  const read = async (onFlaw: Report) => checkPlacement(device, await readEntries(device, sector, onFlaw), onFlaw);
+  const isProtected = mbrEntries(sector)?.some(({ type }) => type === PROTECTIVE_TYPE);
+  if (isProtected || bootSectorName(sector) === undefined) return read(report);
 
   // Partitioning can leave an old filesystem's signature in place, so a flawless table still counts.
-  if (entries.some(({ firstLba }) => firstLba === 0)) return [];
-  return readMbr(device, entries).catch((error) => (error instanceof CorruptionError ? [] : Promise.reject(error)));
+  let isFlawless = true;
+  const partitions = await read(() => {
+    isFlawless = false;
+  });
+  return isFlawless && partitions.every(({ offset }) => offset > 0) ? partitions : [];
 }

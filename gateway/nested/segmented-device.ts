@@ -1,10 +1,10 @@
-import type { Address } from '../../../native/ffi.js';
-import type { BlockDevice, Borrower, Completion, Range } from '../../device.js';
-import { BaseDevice } from '../../devices/base.js';
-import { objectExtents, type Striping } from '../../layout/striping.js';
-import { clipRanges, mergeRanges } from '../../ranges.js';
+import type { Address } from '../../native/ffi.js';
+import type { BlockDevice, Borrower, Completion, Range } from '../device.js';
+import { BaseDevice } from '../devices/base.js';
+import { objectExtents, type Striping } from '../layout/striping.js';
+import { clipRanges, mergeRanges } from '../ranges.js';
 
-/** A range of a logical volume, dealt out to equal areas of physical volumes. One area makes it linear. */
+/** A range of a logical volume or an array, dealt out to equal areas of other devices. One area makes it linear. */
 export interface Segment extends Range {
   readonly striping: Striping;
   readonly areas: readonly BlockDevice[];
@@ -15,8 +15,8 @@ interface Piece extends Range {
   readonly areaOffset: number;
 }
 
-/** A logical volume, read straight from its physical volumes. */
-export class LogicalDevice extends BaseDevice {
+/** A logical volume or a striped array, read straight from the devices under it. */
+export class SegmentedDevice extends BaseDevice {
   readonly sizeBytes: number;
   readonly #segments: readonly Segment[];
 

@@ -89,8 +89,9 @@ export class WorkerService {
     return volume.close();
   }
 
-  readLayout(volumeId: number): Promise<VolumeLayout> {
-    return readLayout(this.#volume(volumeId).device);
+  /** Of the first of `disks`. */
+  readLayout(disks: { volumeId: number; name: string }[]): Promise<VolumeLayout> {
+    return readLayout(disks.map(({ volumeId, name }) => ({ name, device: this.#volume(volumeId).device })));
   }
 
   setLimits(volumeId: number, exportName: string, limits: RateLimits): void {

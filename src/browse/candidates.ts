@@ -1,17 +1,21 @@
-/** The places in a volume where a filesystem may lie, as files that can be written without touching the volume. */
+/** The places in volumes where a filesystem may lie, as files that can be written without touching the volumes. */
+import { log } from '../../gateway/log.js';
+import { WHOLE_DISK } from '../../gateway/nested/parts.js';
 import type { DirectoryNode, FileNode } from '../mount/tree.js';
 import type { VolumeAccess } from '../mount/volume-access.js';
-import { diskFile, partFile, pathOfPart } from '../mount/volume-nodes.js';
+import { diskFile, partFile } from '../mount/volume-nodes.js';
 import type { Export } from '../serve/catalog.js';
 
 /** It shows in the name of a loop device's file, where a later run can recognise it. */
 export const CANDIDATE_FOLDER = 'blockgate-browse';
 
 export interface Candidate {
-  /** As in the mounted tree: `disk`, `partitions/1` or `lvm/VG/LV`. */
+  /** As in the mounted tree, such as `disk` or `lvm/VG/LV`. With several disks, below the name of its own. */
   place: string;
   /** Below the root. */
   file: string;
+  /** Whether other candidates lie inside it, so that it needs no filesystem. */
+  isContainer: boolean;
 }
 
 function withOverlay(node: FileNode): FileNode {
@@ -25,19 +29,35 @@ function withOverlay(node: FileNode): FileNode {
   };
 }
 
-export async function findCandidates(access: VolumeAccess, served: Export) {
-  const mounted = { served, head: served };
-  const { partitions, logicalVolumes } = await access.look(mounted, (volume) => access.layoutOf(volume));
-  const places = [
-    { place: 'disk', node: diskFile(access, mounted) },
-    ...[...partitions, ...logicalVolumes].map((part) => ({
-      place: pathOfPart(part),
-      node: partFile(access, mounted, part),
-    })),
-  ];
-  const files = new Map(places.map(({ node }, index) => [String(index), withOverlay(node)]));
-  const folder: DirectoryNode = { kind: 'directory', fixed: () => files };
-  const root: DirectoryNode = { kind: 'directory', fixed: () => new Map([[CANDIDATE_FOLDER, folder]]) };
-  const candidates = places.map(({ place }, index): Candidate => ({ place, file: `${CANDIDATE_FOLDER}/${index}` }));
-  return { root, candidates };
+export class Candidates {
+  readonly all: Candidate[] = [];
+  /** Of the layouts. They have been logged. */
+  readonly problems: string[] = [];
+  readonly #files = new Map<string, FileNode>();
+  readonly #placesBySharedId = new Map<string, string>();
+  readonly #folder: DirectoryNode = { kind: 'directory', fixed: () => this.#files };
+  readonly root: DirectoryNode = { kind: 'directory', fixed: () => new Map([[CANDIDATE_FOLDER, this.#folder]]) };
+
+  constructor(private readonly access: VolumeAccess) {}
+
+  /** Adds those of one disk, with `prefix` before their places. What spans disks stays with the first. */
+  async addDisk(served: Export, prefix: string): Promise<void> {
+    const { access } = this;
+    const mounted = { served, head: served };
+    const layout = await access.look(mounted, (volume) => access.layouts.read(volume, served));
+    this.problems.push(...layout.problems.map((problem) => prefix + problem));
+    const add = (path: string, node: FileNode) => {
+      if (layout.memberPaths.includes(path)) return;
+      const place = prefix + path;
+      const sharedId = layout.sharedIds.get(path);
+      const earlierPlace = sharedId === undefined ? undefined : this.#placesBySharedId.get(sharedId);
+      if (earlierPlace !== undefined) return log.info(`${place} is the same as ${earlierPlace}`);
+      if (sharedId !== undefined) this.#placesBySharedId.set(sharedId, place);
+      const name = String(this.all.length);
+      this.#files.set(name, withOverlay(node));
+      this.all.push({ place, file: `${CANDIDATE_FOLDER}/${name}`, isContainer: layout.containerPaths.includes(path) });
+    };
+    add(WHOLE_DISK, diskFile(access, mounted));
+    for (const [path, part] of layout.parts) add(path, partFile(access, mounted, part));
+  }
 }

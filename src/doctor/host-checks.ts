@@ -86,6 +86,12 @@ function checkLvm(): Check[] {
   return [{ subject: 'LVM', status: 'info', detail: 'lvm: sources need root', remedy: 'Use sudo for them' }, thinTools];
 }
 
+function checkNtfs(): Check {
+  if (existsSync('/sys/module/ntfs3')) return passed('NTFS', "the kernel's driver is loaded");
+  const purpose = 'browsing NTFS if the kernel lacks ntfs3';
+  return checkPrograms('NTFS', ['ntfs-3g'], { status: 'info', purpose, debianPackage: 'ntfs-3g' });
+}
+
 function checkZfs(): Check {
   const isLoaded = existsSync('/sys/module/zfs');
   const tools = checkPrograms('ZFS', ['zfs', 'zpool', 'zstream'], {
@@ -111,6 +117,7 @@ export async function checkHost(): Promise<Check[]> {
     attempt('FUSE', 'warn', examineFuseDevice),
     isRoot() ? passed('FUSE helper', 'root needs none') : checkPrograms('FUSE helper', ['fusermount3'], mountHelper),
     attempt('fuse-native', 'info', examineFuseNative),
+    checkNtfs(),
     attempt('NBD client', 'info', examineNbdDriver),
     ...checkLvm(),
     checkZfs(),

@@ -17,6 +17,8 @@ export interface MountOptions {
   directory: string;
   engine: FuseEngine;
   allowOther: boolean;
+  /** Lets an array or a volume group span the exports. */
+  joinsDisks?: boolean;
 }
 
 export interface GatewayMount {
@@ -40,7 +42,8 @@ function onWorker(
   return Cleanup.onFailure(async (cleanup) => {
     const { worker, leave } = await gateway.workers.place({ preferred: gateway.volumes.open[0]?.worker });
     cleanup.add(leave);
-    const engine = await start({ ...options, worker, root: exportsRoot(new VolumeAccess(gateway, worker, objects)) });
+    const access = new VolumeAccess(gateway, worker, { objects, joinsDisks: options.joinsDisks });
+    const engine = await start({ ...options, worker, root: exportsRoot(access) });
     void engine.ended.then(leave);
     return engine;
   });
@@ -48,7 +51,8 @@ function onWorker(
 
 function startEngine(gateway: Gateway, options: MountOptions, objects: ObjectViews): Promise<RunningEngine> {
   if (options.engine === 'native') return onWorker(gateway, options, objects, startNativeEngine);
-  return startFuseNativeEngine({ ...options, root: exportsRoot(new VolumeAccess(gateway, undefined, objects)) });
+  const access = new VolumeAccess(gateway, undefined, { objects, joinsDisks: options.joinsDisks });
+  return startFuseNativeEngine({ ...options, root: exportsRoot(access) });
 }
 
 /** Listing such a pool would list the mount, which would list the pool. */

@@ -173,8 +173,8 @@ export class Tree implements FileTree {
       }
       const id = ++this.#lastGrantId;
       this.#grants.set(id, { opened, revoked, revoke });
-      const { source, part, isWritable, hasOverlay } = opened;
-      return { id, source, part, isWritable, hasOverlay };
+      const { source, part, companions, knownProblems, isWritable, hasOverlay } = opened;
+      return { id, source, part, companions, knownProblems, isWritable, hasOverlay };
     };
     return this.#use(path, grant, ({ id }) => this.release(id));
   }

@@ -1,24 +1,22 @@
 /** How the tree borrows a gateway's volumes: briefly to look at one, or for as long as a file is open. */
 import { Cleanup } from '../../gateway/cleanup.js';
-import type { FileIdentity, FileSource } from '../../gateway/fuse/file-tree.js';
-import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.js';
-import { createCopiesAddress } from '../../gateway/hosting/remote-copies.js';
+import type { FileGrant, FileIdentity, FileSource } from '../../gateway/fuse/file-tree.js';
+import type { VolumeLayout } from '../../gateway/fuse/volume-parts.js';
+import { type CopiesAddress, createCopiesAddress } from '../../gateway/hosting/remote-copies.js';
 import { createSocketPair } from '../../gateway/io/sockets.js';
 import { SocketTransport } from '../../gateway/io/transport.js';
-import { log } from '../../gateway/log.js';
+import type { VolumePart } from '../../gateway/nested/parts.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
 import { Errno, systemError } from '../../native/errors.js';
 import { libc } from '../../native/libc.js';
 import type { Export, VolumePlan } from '../serve/catalog.js';
 import type { Gateway } from '../serve/gateway.js';
 import type { OpenVolume } from '../serve/open-volume.js';
+import { type Companion, Layouts } from './layouts.js';
 import { ObjectViews } from './object-nodes.js';
 import type { OpenedNode, OpenRequest } from './tree.js';
 
 const ALLOCATION_CONTEXT_ID = 0;
-/** `ls -l` asks for the size of each part, so a layout with more than this many is not read anew for each. */
-const FEW_PARTS = 16;
-const LARGE_LAYOUT_LIFE_MS = 1000;
 
 /** A volume in the tree. */
 export interface MountedVolume {
@@ -32,18 +30,29 @@ export function mayWrite({ config, plan }: Export): boolean {
   return (!plan.readOnly || plan.hasOverlay) && !config.readOnly && !config.singleWriter;
 }
 
-export function partsOf({ partitions, logicalVolumes }: VolumeLayout): VolumePart[] {
-  return [...partitions, ...logicalVolumes];
+/** A partition of the volume's own table needs no other disk. */
+function companionsFor(part: VolumePart | undefined, companions: Companion[]): Companion[] {
+  return part === undefined || part.kind === 'partition' ? [] : companions;
 }
 
-export function identityOf(volume: OpenVolume, part?: VolumePart): FileIdentity {
-  return { volumeId: volume.id, poolIdentity: volume.identity, version: JSON.stringify(part ?? 'whole') };
+export function identityOf(volume: OpenVolume, part?: VolumePart, companions: Companion[] = []): FileIdentity {
+  const otherIds = companionsFor(part, companions).map(({ volumeId }) => volumeId);
+  return {
+    volumeId: volume.id,
+    poolIdentity: volume.identity,
+    version: [JSON.stringify(part ?? 'whole'), ...otherIds].join(),
+  };
 }
 
 /** Serves a volume on a socket pair, for an engine on another thread. */
-function link(volume: OpenVolume, served: Export, readOnly: boolean, cleanup: Cleanup): FileSource {
+function link(
+  volume: OpenVolume,
+  served: Export,
+  readOnly: boolean,
+  copies: CopiesAddress,
+  cleanup: Cleanup,
+): FileSource {
   const [fd, serverFd] = createSocketPair();
-  const copies = createCopiesAddress();
   const session = { replyFormat: 'structured' as const, readOnly, contexts: [{ id: ALLOCATION_CONTEXT_ID }], copies };
   const ended = volume.worker.rpc
     .call('serveNbd', volume.id, volume.exportSpec(served), { fd: serverFd, session })
@@ -59,16 +68,30 @@ function link(volume: OpenVolume, served: Export, readOnly: boolean, cleanup: Cl
   return { kind: 'linked', fd, sizeBytes, readOnly, allocationContextId: ALLOCATION_CONTEXT_ID, copies };
 }
 
+export interface AccessOptions {
+  objects?: ObjectViews;
+  /** Whether the single volumes may be disks of one guest. Those of a server belong to clients who must stay apart. */
+  joinsDisks?: boolean | undefined;
+}
+
 export class VolumeAccess {
-  readonly #reportedProblems = new WeakMap<OpenVolume, string[]>();
-  readonly #largeLayouts = new WeakMap<OpenVolume, { layout: VolumeLayout; readAtMs: number }>();
+  readonly objects: ObjectViews;
+  readonly layouts: Layouts;
 
   /** Volumes that are not open yet open on `worker`, so that a native engine there needs no link. */
   constructor(
     readonly gateway: Gateway,
     private readonly worker: WorkerHandle | undefined,
-    readonly objects = new ObjectViews(),
+    { objects = new ObjectViews(), joinsDisks = false }: AccessOptions = {},
   ) {
+    this.objects = objects;
+    this.layouts = new Layouts({
+      of(served) {
+        const { fixed } = gateway.catalog;
+        return joinsDisks && fixed.includes(served) ? fixed.filter(({ plan }) => plan.key !== served.plan.key) : [];
+      },
+      acquire: ({ plan }) => gateway.volumes.acquire(this.#planForLooking(plan), worker),
+    });
     // Each open file listens for reloads.
     gateway.setMaxListeners(0);
   }
@@ -97,24 +120,14 @@ export class VolumeAccess {
     }
   }
 
-  /** Logs what is wrong with it, once. */
-  async layoutOf(volume: OpenVolume): Promise<VolumeLayout> {
-    const layout = await volume.worker.rpc.call('readLayout', volume.id);
-    const reported = this.#reportedProblems.get(volume) ?? [];
-    for (const problem of layout.problems) if (!reported.includes(problem)) log.warn(`${volume.label}: ${problem}`);
-    this.#reportedProblems.set(volume, layout.problems);
-    if (partsOf(layout).length > FEW_PARTS) this.#largeLayouts.set(volume, { layout, readAtMs: performance.now() });
-    else this.#largeLayouts.delete(volume);
-    return layout;
+  async #hold({ plan }: Export, request: OpenRequest, cleanup: Cleanup): Promise<OpenVolume> {
+    const volume = await this.gateway.volumes.acquire(plan, this.worker);
+    volume.on('closing', request.revoke);
+    cleanup.add(() => volume.off('closing', request.revoke).release());
+    return volume;
   }
 
-  /** Like `layoutOf`, but a large one may be a second old. */
-  async recentLayoutOf(volume: OpenVolume): Promise<VolumeLayout> {
-    const known = this.#largeLayouts.get(volume);
-    return known && performance.now() - known.readAtMs < LARGE_LAYOUT_LIFE_MS ? known.layout : this.layoutOf(volume);
-  }
-
-  /** The file is revoked when its volume closes, or a reload takes away what it was granted. */
+  /** The file is revoked when a volume under it closes, or a reload takes away what it was granted. */
   open(
     { served, head }: MountedVolume,
     request: OpenRequest,
@@ -123,13 +136,12 @@ export class VolumeAccess {
     const { gateway } = this;
     if (request.forWriting && !mayWrite(served)) throw systemError(Errno.EROFS, 'write to it');
     return Cleanup.onFailure(async (cleanup) => {
-      const volume = await gateway.volumes.acquire(served.plan, this.worker);
-      volume.on('closing', request.revoke);
-      cleanup.add(() => volume.off('closing', request.revoke).release());
+      const volume = await this.#hold(served, request, cleanup);
       const measure = () => volume.refresh().then(() => volume.facts.sizeBytes);
       await measure();
       // The table may have changed since it was listed, and a write must not go to where a partition was.
-      const part = pickPart?.(await this.layoutOf(volume));
+      const layout = pickPart && (await this.layouts.read(volume, served));
+      const part = layout && pickPart(layout);
 
       const review = () => {
         const successor = gateway.catalog.successorOf(head);
@@ -141,11 +153,29 @@ export class VolumeAccess {
       review();
 
       const isWritable = mayWrite(served) && !volume.facts.readOnly;
-      const source: FileSource =
-        volume.worker === request.worker
-          ? { kind: 'hosted', volumeId: volume.id, exportSpec: volume.exportSpec(served) }
-          : link(volume, served, !isWritable, cleanup);
-      return { source, part, identity: identityOf(volume, part), isWritable, measure, release: () => cleanup.run() };
+      const { count } = createCopiesAddress();
+      const sourceOf = (held: OpenVolume, through: Export, readOnly: boolean): FileSource =>
+        held.worker === request.worker
+          ? { kind: 'hosted', volumeId: held.id, exportSpec: held.exportSpec(through) }
+          : link(held, through, readOnly, createCopiesAddress(count), cleanup);
+      const source = sourceOf(volume, served, !isWritable);
+      const companions: FileGrant['companions'] = [];
+      for (const other of companionsFor(part, layout?.companions ?? [])) {
+        const held = await this.#hold(other.served, request, cleanup);
+        if (held.id !== other.volumeId) throw systemError(Errno.ESTALE, `use ${held.label}, which was just replaced`);
+        companions.push({ name: other.served.name, source: sourceOf(held, other.served, true) });
+      }
+      const identity = identityOf(volume, part, layout?.companions);
+      return {
+        source,
+        part,
+        companions,
+        knownProblems: layout?.problems,
+        identity,
+        isWritable,
+        measure,
+        release: () => cleanup.run(),
+      };
     });
   }
 }

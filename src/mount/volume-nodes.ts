@@ -1,5 +1,6 @@
 /** What the tree shows of one volume. Nothing is opened until a file's size or a folder's contents are asked for. */
-import type { VolumeLayout, VolumePart } from '../../gateway/fuse/volume-parts.js';
+import type { VolumeLayout } from '../../gateway/fuse/volume-parts.js';
+import { type InnerPart, isWritablePart, pathOfPart, type VolumePart, WHOLE_DISK } from '../../gateway/nested/parts.js';
 import { Errno, systemError } from '../../native/errors.js';
 import { openPool } from '../pools/drivers/open-pool.js';
 import type { VolumeSource } from '../pools/names.js';
@@ -8,13 +9,13 @@ import { hasObjects, type ObjectView } from '../recovery/object-view.js';
 import { formatSource } from '../sources/source.js';
 import { objectFolder } from './object-nodes.js';
 import type { Children, DirectoryNode, FileNode, TreeNode } from './tree.js';
-import { identityOf, type MountedVolume, mayWrite, partsOf, type VolumeAccess } from './volume-access.js';
+import { identityOf, type MountedVolume, mayWrite, type VolumeAccess } from './volume-access.js';
 
 /** For the identity of a file that keeps no volume open. */
 const NO_VOLUME = 0;
 
 function layoutOf(access: VolumeAccess, mounted: MountedVolume): Promise<VolumeLayout> {
-  return access.look(mounted, (volume) => access.layoutOf(volume));
+  return access.look(mounted, (volume) => access.layouts.read(volume, mounted.served));
 }
 
 export function diskFile(access: VolumeAccess, mounted: MountedVolume): FileNode {
@@ -30,15 +31,10 @@ export function diskFile(access: VolumeAccess, mounted: MountedVolume): FileNode
   };
 }
 
-/** Where a part lies in the folder of its volume. */
-export function pathOfPart(part: VolumePart): string {
-  return part.kind === 'partition' ? `partitions/${part.number}` : `lvm/${part.group}/${part.name}`;
-}
-
 export function partFile(access: VolumeAccess, mounted: MountedVolume, listed: VolumePart): FileNode {
-  const isWritable = listed.kind === 'partition' && mayWrite(mounted.served);
+  const isWritable = (part: VolumePart) => isWritablePart(part) && mayWrite(mounted.served);
   const pickPart = (layout: VolumeLayout) => {
-    const part = partsOf(layout).find((each) => pathOfPart(each) === pathOfPart(listed));
+    const part = layout.parts.get(pathOfPart(listed));
     if (part === undefined) throw systemError(Errno.ENOENT, 'find it');
     return part;
   };
@@ -46,12 +42,17 @@ export function partFile(access: VolumeAccess, mounted: MountedVolume, listed: V
     kind: 'file',
     stat: () =>
       access.look(mounted, async (volume) => {
-        const part = pickPart(await access.recentLayoutOf(volume));
-        return { sizeBytes: part.length, isWritable, identity: identityOf(volume, part) };
+        const layout = await access.layouts.recent(volume, mounted.served);
+        const part = pickPart(layout);
+        return {
+          sizeBytes: part.length,
+          isWritable: isWritable(part),
+          identity: identityOf(volume, part, layout.companions),
+        };
       }),
     async open(request) {
       const opened = await access.open(mounted, request, pickPart);
-      return { ...opened, isWritable: isWritable && opened.isWritable };
+      return { ...opened, isWritable: isWritable(opened.part ?? listed) && opened.isWritable };
     },
   };
 }
@@ -62,19 +63,33 @@ function toPlainJson(value: unknown): string {
   return JSON.stringify(value, undefined, 2).replace(/[\u007f-\u009f]/g, escaped);
 }
 
+function describeParts(parts: VolumePart[]) {
+  const inner = (kind: InnerPart['kind']) =>
+    parts.flatMap((part) => (part.kind === kind ? { path: part.path, sizeBytes: part.length } : []));
+  return {
+    partitions: parts
+      .filter((part) => part.kind === 'partition')
+      .map(({ number, offset, length }) => ({ number, offset, sizeBytes: length })),
+    logicalVolumes: parts
+      .filter((part) => part.kind === 'logical-volume')
+      .map(({ group, name, length }) => ({ group, name, sizeBytes: length })),
+    arrays: inner('array'),
+    innerPartitions: inner('inner-partition'),
+  };
+}
+
 function infoFile(access: VolumeAccess, mounted: MountedVolume): FileNode {
   const { served } = mounted;
   const contents = () =>
     access.look(mounted, async (volume) => {
-      const { partitions, logicalVolumes, problems } = await access.layoutOf(volume);
+      const layout = await access.layouts.read(volume, served);
       const info = {
         name: served.name,
         source: formatSource(served.plan.source),
         sizeBytes: volume.facts.sizeBytes,
         readOnly: !mayWrite(served),
-        partitions: partitions.map(({ number, offset, length }) => ({ number, offset, sizeBytes: length })),
-        logicalVolumes: logicalVolumes.map(({ group, name, length }) => ({ group, name, sizeBytes: length })),
-        problems,
+        ...describeParts([...layout.parts.values()]),
+        problems: layout.problems,
       };
       const text = `${toPlainJson(info)}\n`;
       return { bytes: new TextEncoder().encode(text), identity: { volumeId: NO_VOLUME, version: text } };
@@ -87,18 +102,18 @@ function infoFile(access: VolumeAccess, mounted: MountedVolume): FileNode {
   };
 }
 
-async function partitionFiles(access: VolumeAccess, mounted: MountedVolume): Promise<Children> {
-  const { partitions } = await layoutOf(access, mounted);
-  return new Map(partitions.map((part) => [String(part.number), partFile(access, mounted, part)]));
-}
-
-async function groupFolders(access: VolumeAccess, mounted: MountedVolume): Promise<Children> {
-  const groups = new Set((await layoutOf(access, mounted)).logicalVolumes.map(({ group }) => group));
-  const filesOf = async (group: string) => {
-    const members = (await layoutOf(access, mounted)).logicalVolumes.filter((part) => part.group === group);
-    return new Map(members.map((part) => [part.name, partFile(access, mounted, part)]));
-  };
-  return new Map([...groups].map((group) => [group, folder(() => filesOf(group))]));
+/** The parts whose paths lead through `path`, and the folders on the way to them. */
+function partFolder(access: VolumeAccess, mounted: MountedVolume, path: string): DirectoryNode {
+  return folder(async () => {
+    const children: Children = new Map();
+    for (const [partPath, part] of (await layoutOf(access, mounted)).parts) {
+      if (!partPath.startsWith(`${path}/`)) continue;
+      const [name = '', deeper] = partPath.slice(path.length + 1).split('/');
+      const isFile = deeper === undefined;
+      children.set(name, isFile ? partFile(access, mounted, part) : partFolder(access, mounted, `${path}/${name}`));
+    }
+    return children;
+  });
 }
 
 async function snapshotFolders(access: VolumeAccess, { head }: MountedVolume, source: VolumeSource): Promise<Children> {
@@ -141,10 +156,9 @@ export class VolumeDirectory implements DirectoryNode {
     const mounted = this.describe();
     const { source } = mounted.served.plan;
     const children = new Map<string, TreeNode>([
-      ['disk', diskFile(access, mounted)],
+      [WHOLE_DISK, diskFile(access, mounted)],
       ['info.json', infoFile(access, mounted)],
-      ['partitions', folder(() => partitionFiles(access, mounted))],
-      ['lvm', folder(() => groupFolders(access, mounted))],
+      ...['partitions', 'lvm', 'md'].map((name) => [name, partFolder(access, mounted, name)] as const),
     ]);
     if (hasObjects(source))
       children.set(

@@ -12,12 +12,13 @@ const ID_BYTES = 32;
 const Area = { MAGIC: 4, BYTES: 32, TEXT_OFFSET: 40, TEXT_BYTES: 48, TEXT_CRC: 56, FLAGS: 60 };
 const AREA_MAGIC = ' LVM2 x[5A%r0N*>';
 const AREA_IGNORED = 1;
+/** One at the start, and one at the end. */
+const MAX_AREAS = 2;
 const MAX_TEXT_BYTES = 16 * MIB;
 
 export interface PhysicalVolume {
   /** Without hyphens. */
   id: string;
-  device: BlockDevice;
   metadataAreaOffsets: number[];
 }
 
@@ -25,7 +26,7 @@ const checksum = (bytes: Uint8Array) => crc32Register(bytes, 0xf597a6cf);
 const corruptLabel = (flaw: string) =>
   new CorruptionError('the LVM label', flaw, 'Repair a copy of the disk with pvck');
 
-function parseLabel(device: BlockDevice, label: Buffer): PhysicalVolume {
+function parseLabel(label: Buffer): PhysicalVolume {
   if (checksum(label.subarray(Label.CONTENT_OFFSET)) !== label.readUInt32LE(Label.CRC)) {
     throw corruptLabel('it fails its checksum');
   }
@@ -44,7 +45,7 @@ function parseLabel(device: BlockDevice, label: Buffer): PhysicalVolume {
   };
   nextList();
   at += 16;
-  return { id: label.toString('latin1', idAt, idAt + ID_BYTES), device, metadataAreaOffsets: nextList() };
+  return { id: label.toString('latin1', idAt, idAt + ID_BYTES), metadataAreaOffsets: nextList().slice(0, MAX_AREAS) };
 }
 
 /** Undefined if the device is no physical volume. */
@@ -53,8 +54,7 @@ export async function readPhysicalVolume(device: BlockDevice): Promise<PhysicalV
   const start = await readBytes(device, 0, LABEL_SECTORS * SECTOR_BYTES);
   for (let sector = 0; sector < LABEL_SECTORS; sector++) {
     const label = start.subarray(sector * SECTOR_BYTES, (sector + 1) * SECTOR_BYTES);
-    if (hasTextAt(label, 0, 'LABELONE') && uint64At(label, Label.OWN_SECTOR) === sector)
-      return parseLabel(device, label);
+    if (hasTextAt(label, 0, 'LABELONE') && uint64At(label, Label.OWN_SECTOR) === sector) return parseLabel(label);
   }
   return undefined;
 }

@@ -29,7 +29,7 @@ async function mount(operands: string[], { writable, ...flags }: MountFlags): Pr
   await Cleanup.always(async (cleanup) => {
     const gateway = await Gateway.start({ ...config.gateway, listeners: [] });
     cleanup.add(() => gateway.stop());
-    const options = { directory, engine: flags.fuseEngine, allowOther: flags.allowOther === true };
+    const options = { directory, engine: flags.fuseEngine, allowOther: flags.allowOther === true, joinsDisks: true };
     const mounted = await mountGateway(gateway, options);
     cleanup.add(() => mounted.unmount());
     gateway.watch.checkSizes();
@@ -58,5 +58,10 @@ export function register(program: Command): void {
     .addOption(new Option('--log-level <level>').choices(['debug', 'info', 'warn', 'error']).default('info'))
     .addHelpText('after', sourceFormsHelp)
     .action(mount);
-  withExamples(withSourceOptions(command), 'mount rbd:rbd/ /mnt/rbd', 'mount --writable vm=disk.img /mnt/disks');
+  withExamples(
+    withSourceOptions(command),
+    'mount rbd:rbd/ /mnt/rbd',
+    'mount --writable vm=disk.img /mnt/disks',
+    'mount sda.img sdb.img /mnt/guest',
+  );
 }

@@ -75,8 +75,12 @@ const identity = optional(record({ volumeId: count, poolIdentity: optional(text)
 const attributes = record({ isDirectory: flag, sizeBytes: count, isWritable: flag, identity });
 const part = either(
   'number',
-  record({ kind: oneOf('partition'), number: count, offset: count, length: count }),
-  record({ kind: oneOf('logical-volume'), group: text, name: text, length: count }),
+  record({ kind: oneOf('partition'), number: count, offset: count, length: count, isFlawed: optional(flag) }),
+  either(
+    'path',
+    record({ kind: oneOf('array', 'inner-partition'), path: text, length: count }),
+    record({ kind: oneOf('logical-volume'), group: text, name: text, length: count }),
+  ),
 );
 
 const mountState = record({

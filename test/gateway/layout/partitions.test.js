@@ -70,13 +70,45 @@ test('a GPT falls back on its backup, also after the disk has grown', needsProgr
   }
 });
 
-test('loops, overlaps and partitions beyond the disk are corruption', needsPrograms('sfdisk'), async (t) => {
+/** The numbers of the partitions, with a question mark on the flawed ones, and what was reported. */
+async function outcomeOf(bytes) {
+  const problems = [];
+  const partitions = await readPartitions(new BufferDevice(bytes), (problem) => problems.push(problem));
+  return `${partitions.map(({ number, isFlawed }) => `${number}${isFlawed ? '?' : ''}`)} ${problems.join('; ')}`;
+}
+
+test('one bad entry hides only itself, and is named', needsPrograms('sfdisk'), async (t) => {
   const { bytes } = await partitioned(t, MBR);
   const withWord = (at, value) => damaged(bytes, [[at, Buffer.from(Uint32Array.of(value).buffer)]]);
-  await assert.rejects(partitionsIn(withWord(32 * 512 + 462 + 8, 0)), /never end/);
-  await assert.rejects(partitionsIn(withWord(32 * 512 + 462 + 8, 1e6)), /leave the disk/);
-  await assert.rejects(partitionsIn(withWord(446 + 12, 40)), /partitions 1 and 5 overlap/);
-  await assert.rejects(partitionsIn(bytes.subarray(0, 245 * 512)), /partition 4 ends at byte 128000/);
+  assert.match(await outcomeOf(withWord(32 * 512 + 462 + 8, 0)), /^1,4,5 .*never end/);
+  assert.match(await outcomeOf(withWord(32 * 512 + 462 + 8, 1e6)), /^1,4,5 .*leave the disk/);
+  assert.match(await outcomeOf(withWord(446 + 12, 40)), /^1\?,4,5\?,6,7 partitions 1 and 5 overlap/);
+  assert.match(await outcomeOf(withWord(446 + 8, 1e6)), /^4,5,6,7 partition 1 is left out: it starts at/);
+  assert.match(await outcomeOf(withWord(446, 0x33)), /^4,5,6,7 partition 1 is left out: its entry is garbage/);
+  assert.match(await outcomeOf(bytes.subarray(0, 245 * 512)), /^1,4\?,5,6,7 partition 4 is cut short: its last 2560 /);
+  const gpt = await partitioned(t, GPT);
+  assert.match(await outcomeOf(gpt.bytes.subarray(0, 100 * 512)), /^1,3\? partition 7 is left out.*partition 3 is cut/);
+});
+
+test(
+  'a GPT whose start is wiped is read from its backup, unless that is a leftover',
+  needsPrograms('sfdisk'),
+  async (t) => {
+    const { bytes } = await partitioned(t, GPT);
+    bytes.fill(0, 0, DISK_BYTES / 2);
+    assert.match(await outcomeOf(bytes), /^1,3,7 .*backup table is used$/);
+    bytes.write('XFSB');
+    assert.equal(await outcomeOf(bytes), ' ');
+  },
+);
+
+test('an MBR with large sectors is still read so when it is cut short', needsRoot(), async (t) => {
+  const { bytes, expected } = await partitioned(t, MBR, 4096);
+  const partitions = await partitionsIn(bytes.subarray(0, 200 * 4096));
+  assert.deepEqual(
+    partitions,
+    expected.filter(({ number }) => number !== 4),
+  );
 });
 
 test('blank disks, tiny disks and boot sectors have no partitions', async () => {
@@ -98,7 +130,10 @@ test('blank disks, tiny disks and boot sectors have no partitions', async () => 
 function assertSound(partitions = []) {
   assert.equal(new Set(partitions.map(({ number }) => number)).size, partitions.length);
   let end = 0;
-  for (const { offset, length } of partitions.toSorted((a, b) => a.offset - b.offset)) {
+  for (const { offset, length } of partitions) assert.ok(offset < DISK_BYTES && Number.isSafeInteger(offset + length));
+  for (const { offset, length } of partitions
+    .filter(({ isFlawed }) => !isFlawed)
+    .toSorted((a, b) => a.offset - b.offset)) {
     assert.ok(Number.isSafeInteger(offset) && offset >= end && length > 0);
     end = offset + length;
   }

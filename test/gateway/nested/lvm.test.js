@@ -3,34 +3,10 @@ import { test } from 'node:test';
 import fc from 'fast-check';
 import { readBytes } from '#dist/gateway/io/device-io.js';
 import { crc32Register } from '#dist/gateway/layout/crc32.js';
-import { readLogicalVolumes } from '#dist/gateway/nested/lvm.js';
+import { Survey } from '#dist/gateway/nested/survey.js';
 import { BufferDevice } from '../../support/buffer-device.js';
-import { captureLog, damageAt, damaged, resultOrRefusal } from '../../support/corruption.js';
-import { needsGuest, runInGuest } from '../../support/guest.js';
+import { damageAt, damaged, resultOrRefusal } from '../../support/corruption.js';
 import { KIB, seededBytes } from '../../support/scratch.js';
-
-test("logical volumes equal the kernel's", needsGuest(), async () => {
-  const output = await runInGuest(`
-    printf 'label: gpt\\n,16M\\n,16M\\n,16M\\n' | sfdisk -q /dev/vda
-    udevadm settle
-    pvcreate -q --metadatacopies 2 /dev/vda1 /dev/vda2
-    pvcreate -q --metadatacopies 0 /dev/vda3
-    vgcreate -q -s 1m my-vg /dev/vda{1,2,3}
-    lvcreate -q -L 2m -n scattered my-vg /dev/vda3
-    lvcreate -q -L 6m -i 3 -I 16k -n striped my-vg
-    lvextend -q -L 3m my-vg/scattered /dev/vda1
-    lvextend -q -L +2m -i 2 -I 64k my-vg/striped
-    lvcreate -q -L 1m -T my-vg/pool
-    for volume in scattered striped; do dd if=/dev/urandom of=/dev/my-vg/$volume bs=1M oflag=direct 2>/dev/null || true; done
-    lvcreate -q -L 1m -s -n before my-vg/scattered
-    sha1sum /dev/my-vg/{scattered,striped} | sed 's/^/kernel: /'
-    node test/gateway/nested/digest-logical-volumes.js /dev/vda`);
-  const linesOf = (label) =>
-    [...output.matchAll(new RegExp(`^${label}: (.*)$`, 'gm'))].map(([, line]) => line.trim()).sort();
-  assert.equal(linesOf('kernel').length, 2);
-  assert.deepEqual(linesOf('ours'), linesOf('kernel'));
-  assert.match(output, /my-vg\/pool is left out: its type is "thin-pool"/);
-});
 
 const [AREA_AT, AREA_BYTES, DATA_AT, EXTENT_BYTES] = [4 * KIB, 4 * KIB, 8 * KIB, 4 * KIB];
 const checksum = (bytes) => crc32Register(bytes, 0xf597a6cf);
@@ -73,8 +49,24 @@ function physicalVolume(letter, text = metadata()) {
   return seal(bytes);
 }
 
-const volumesOn = (...disks) => readLogicalVolumes(disks.map((bytes) => new BufferDevice(bytes)));
-const namesOn = async (...disks) => (await volumesOn(...disks)).map(({ group, name }) => `${group}/${name}`);
+const surveyOf = (...disks) =>
+  Survey.of(disks.map((bytes, index) => ({ name: `other${index}`, device: new BufferDevice(bytes) })));
+const volumesOn = async (...disks) => [...(await surveyOf(...disks)).parts.values()];
+const pathsOn = async (...disks) => [...(await surveyOf(...disks)).parts.keys()];
+const problemsOn = async (...disks) => [...(await surveyOf(...disks)).problems].join('\n');
+
+/** An MBR disk with these partitions. */
+function partitioned(...contents) {
+  const table = Buffer.alloc(4 * KIB);
+  table.writeUInt16LE(0xaa55, 510);
+  let offset = table.length;
+  for (const [slot, { length }] of contents.entries()) {
+    table.writeUInt32LE(offset / 512, 446 + slot * 16 + 8);
+    table.writeUInt32LE(length / 512, 446 + slot * 16 + 12);
+    offset += length;
+  }
+  return Buffer.concat([table, ...contents]);
+}
 
 test('any range of a volume maps to its extents and stripes', async () => {
   const [a, b] = [physicalVolume('a'), physicalVolume('b')];
@@ -93,30 +85,81 @@ test('any range of a volume maps to its extents and stripes', async () => {
 
 test('the newest sound copy of the metadata counts', async () => {
   const [old, renamed] = [physicalVolume('a'), physicalVolume('b', metadata({ seqno: 3, name: 'new' }))];
-  assert.deepEqual(await namesOn(old, renamed), ['vg/new']);
-  assert.deepEqual(await namesOn(renamed, old), ['vg/new']);
-  const messages = captureLog();
-  assert.deepEqual(await namesOn(damaged(old, [[AREA_AT + 600, Buffer.from('!')]]), renamed), ['vg/new']);
-  assert.match(messages.join(), /metadata is corrupt: it fails its checksum/);
+  assert.deepEqual(await pathsOn(old, renamed), ['lvm/vg/new']);
+  assert.deepEqual(await pathsOn(renamed, old), ['lvm/vg/new']);
+  assert.match(await problemsOn(renamed, old), /other1\/disk has revision 2 of 3/);
+  const broken = damaged(old, [[AREA_AT + 600, Buffer.from('!')]]);
+  assert.deepEqual(await pathsOn(broken, renamed), ['lvm/vg/new']);
+  assert.match(await problemsOn(broken, renamed), /metadata is corrupt: it fails its checksum/);
 });
 
 test('namesakes are kept apart, and what is missing or corrupt is named', async () => {
-  const messages = captureLog();
-  assert.deepEqual(await namesOn(physicalVolume('a'), physicalVolume('b', metadata({ id: 'other' }))), [
-    'vg/data',
-    'vg~2/data',
-  ]);
-  assert.deepEqual(await namesOn(physicalVolume('a'), Buffer.alloc(8 * KIB), Buffer.alloc(1)), []);
-  assert.match(messages.join(), /vg\/data is left out: its physical volume "b+" is not on this disk/);
-  await assert.rejects(volumesOn(damaged(physicalVolume('a'), [[600, Buffer.from('!')]])), /label is corrupt/);
-  await assert.rejects(volumesOn(physicalVolume('a', metadata({ name: '..' }))), /"\.\." is out of place/);
-  await assert.rejects(volumesOn(physicalVolume('a', 'a{'.repeat(100))), /nest too deeply/);
+  const other = metadata({ id: 'other' }).replace(/a{32}/, 'c'.repeat(32)).replace(/b{32}/, 'd'.repeat(32));
+  const four = partitioned(
+    physicalVolume('a'),
+    physicalVolume('b'),
+    physicalVolume('c', other),
+    physicalVolume('d', other),
+  );
+  assert.deepEqual((await pathsOn(four)).slice(4), ['lvm/vg/data', 'lvm/vg~2/data']);
+  assert.deepEqual(await pathsOn(physicalVolume('a'), Buffer.alloc(8 * KIB), Buffer.alloc(1)), []);
+  assert.match(
+    await problemsOn(physicalVolume('a')),
+    /lvm\/vg: data is left out: its physical volume "b+" is not on this disk/,
+  );
+  assert.match(await problemsOn(damaged(physicalVolume('a'), [[600, Buffer.from('!')]])), /label is corrupt/);
+  assert.match(await problemsOn(physicalVolume('a', metadata({ name: '..' }))), /"\.\." is out of place/);
+  assert.match(await problemsOn(physicalVolume('a', 'a{'.repeat(100))), /nest too deeply.*\n.*no metadata here/);
+});
+
+test('disks of clones are never mixed', async () => {
+  const [a, b] = [physicalVolume('a'), physicalVolume('b')];
+  const clone = Buffer.from(b).fill('clone', DATA_AT);
+  for (const others of [
+    [b, clone],
+    [a, b],
+  ]) {
+    assert.deepEqual(await pathsOn(a, ...others), []);
+    assert.match(await problemsOn(a, ...others), /is a copy of .* nothing tells which disks belong together/);
+  }
+  const newerClone = physicalVolume('b', metadata({ seqno: 3, name: 'new' }));
+  assert.equal((await pathsOn(partitioned(a, b), newerClone)).at(-1), 'lvm/vg/data');
+  assert.deepEqual(await pathsOn(a, physicalVolume('b', metadata({ id: 'other' }))), []);
+});
+
+test('what a disk that was cut short lacks of a volume is an error, and no hole', async () => {
+  const disks = [physicalVolume('a').subarray(0, DATA_AT + 2 * KIB), physicalVolume('b')];
+  assert.match(await problemsOn(...disks), /data is cut short: 2048 of its bytes/);
+  const [{ device }] = await volumesOn(...disks);
+  assert.deepEqual(await readBytes(device, 4 * KIB, 2 * KIB), disks[0].subarray(DATA_AT));
+  await assert.rejects(readBytes(device, 8 * KIB, 1), /EIO/);
+  assert.deepEqual(await device.dataRanges(0, device.sizeBytes), [{ offset: 0, length: 12 * KIB }]);
+});
+
+test('tables inside tables are followed only so far', async () => {
+  let disk = Buffer.alloc(4 * KIB);
+  for (let depth = 0; depth < 20; depth++) disk = partitioned(disk);
+  const paths = await pathsOn(disk);
+  assert.deepEqual(paths.slice(0, 2), ['partitions/1', 'partitions/1~partitions/1']);
+  assert.equal(paths.length, 8);
+  assert.match(await problemsOn(disk), /nested too deeply/);
+});
+
+test('unknown labels and contents are named, and a blank disk is no problem', async () => {
+  const blank = Buffer.alloc(8 * KIB);
+  assert.equal(await problemsOn(blank), '');
+  assert.match(await problemsOn(damaged(blank, [[508, Buffer.from('dabe', 'hex')]])), /^disk: .* the kind Sun/);
+  assert.match(await problemsOn(seededBytes('unknown', 8 * KIB)), /^disk: it holds no filesystem/);
+  assert.match(await problemsOn(partitioned(blank)), /^partitions\/1: it holds no filesystem/);
 });
 
 async function assertSoundOrRefused(...disks) {
-  for (const { group, name, device } of (await resultOrRefusal(() => volumesOn(...disks))) ?? []) {
-    assert.match(`${group}/${name}`, /^[\w+.~-]+\/[\w+.-]+$/);
-    assert.equal((await readBytes(device, 0, device.sizeBytes)).length, device.sizeBytes);
+  const { parts, problems } = await surveyOf(...disks);
+  for (const problem of problems) assert.doesNotMatch(problem, /\n/);
+  for (const [path, { device }] of parts) {
+    assert.match(path, /^lvm\/[\w+.~-]+\/[\w+.-]+$/);
+    const bytes = await resultOrRefusal(() => readBytes(device, 0, device.sizeBytes));
+    if (bytes === undefined) assert.match([...problems].join(), /is cut short/);
   }
 }
 

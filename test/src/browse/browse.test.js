@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { readdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
@@ -7,7 +7,7 @@ import { attemptBlockgate, eventually, run } from '../../../scripts/lib/run.js';
 import { createImage, rbd, removeLater, uniqueName } from '../../support/ceph.js';
 import { startBlockgate } from '../../support/gateway.js';
 import { mount, mountPoint, mountsUnder, needsFuse, openFile, partition, writeAt } from '../../support/mount.js';
-import { needsCeph } from '../../support/needs.js';
+import { needsCeph, needsPrograms } from '../../support/needs.js';
 import { digestOf, KIB, loopDevice, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 const PRECIOUS = seededBytes('precious', 300 * KIB);
@@ -170,6 +170,56 @@ describe('browsing a file', needsFuse(), () => {
     await run('umount', [join(browsing.directory, 'partitions/1')]);
     assert.equal(await browsing.exited, 0);
     await assertNothingLeft(browsing.directory);
+  });
+
+  test('names a partition that it does not recognise, and reads one that is cut short as far as it goes', async (t) => {
+    const path = await scratchFile(t, 20 * MIB);
+    await partition(path, 'label: dos\nstart=1MiB,size=1MiB\nstart=2MiB,size=16MiB\n');
+    await makeExt4(t, path, 2 * MIB, 16 * MIB, 'before the cut');
+    truncateSync(path, 12 * MIB);
+    const browsing = await browse(t, path);
+    assert.equal(String(await browsing.read('partitions/2/note')), 'before the cut');
+    const { problems } = JSON.parse(browsing.log.split('\n').find((line) => line.includes('"ready"')));
+    assert.match(problems.join(), /partition 2 is cut short.*partitions\/1 is left out/);
+  });
+
+  test('shows every subvolume of a btrfs, whichever is the default', async (t) => {
+    const path = await scratchFile(t, 128 * MIB);
+    await run('mkfs.btrfs', ['-q', path]);
+    const live = await mountAndStore(t, path);
+    for (const name of ['root', 'home']) {
+      await run('btrfs', ['subvolume', 'create', join(live, name)]);
+      writeFileSync(join(live, name, 'note'), name);
+    }
+    await run('btrfs', ['subvolume', 'set-default', join(live, 'root')]);
+    await run('umount', [live]);
+    const browsing = await browse(t, path);
+    assert.equal(String(await browsing.read('disk/note')), 'root');
+    assert.equal(String(await browsing.read('disk~subvolumes/home/note')), 'home');
+    assert.ok((await browsing.read('disk~subvolumes/precious')).equals(PRECIOUS));
+    await browsing.stop();
+    await assertNothingLeft(browsing.directory);
+  });
+
+  test('reads NTFS with whichever driver there is', needsPrograms('ntfs-3g'), async (t) => {
+    const path = await scratchFile(t, 8 * MIB);
+    await run('mkntfs', ['--quiet', '--force', '--fast', path]);
+    await run('ntfscp', [path, await scratchFile(t, 0, [[0, PRECIOUS]]), 'precious']);
+    const browsing = await browse(t, path);
+    assert.match(mountsUnder(browsing.directory).join(), / ro,nosuid,nodev,/);
+    assert.ok((await browsing.read('disk/precious')).equals(PRECIOUS));
+    await browsing.stop();
+    await assertNothingLeft(browsing.directory);
+  });
+
+  test('refuses names of disks that would clash or leave its folder', async (t) => {
+    const [path, directory] = [await ext4File(t), mountPoint(t)];
+    assert.match((await attemptBlockgate(['browse', path, path, directory])).stderr, /named "disk.*NAME=SOURCE/);
+    assert.match(
+      (await attemptBlockgate(['browse', path, `..=${path}`, directory])).stderr,
+      /no folder can be named "\.\."/,
+    );
+    await assertNothingLeft(directory);
   });
 
   test('keeps away from devices that a filesystem names', async (t) => {

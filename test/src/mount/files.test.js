@@ -23,7 +23,7 @@ for (const engine of ENGINES) {
       const at = (name) => tree.path('größe 1', name);
 
       assert.deepEqual(await readdir(tree.directory), ['größe 1']);
-      assert.deepEqual((await readdir(at(''))).sort(), ['disk', 'info.json', 'lvm', 'partitions']);
+      assert.deepEqual((await readdir(at(''))).sort(), ['disk', 'info.json', 'lvm', 'md', 'partitions']);
       assert.deepEqual(await readdir(at('partitions')), ['1', '5']);
       assert.ok((await readFile(at('partitions/5'))).equals(bytes.subarray(3 * MIB, 5 * MIB)));
       assert.deepEqual(await readJson(at('info.json')), {
@@ -36,7 +36,12 @@ for (const engine of ENGINES) {
           { number: 5, offset: 3 * MIB, sizeBytes: 2 * MIB },
         ],
         logicalVolumes: [],
-        problems: [],
+        arrays: [],
+        innerPartitions: [],
+        problems: [1, 5].map(
+          (number) =>
+            `partitions/${number}: it holds no filesystem, partition table or label that Blockgate recognises`,
+        ),
       });
       const disk = await openFile(t, at('disk'), 'r');
       for (const length of [1, 4 * KIB, 100 * KIB + 1, MIB - 8 * KIB, MIB, 3 * MIB]) {
@@ -119,6 +124,38 @@ for (const engine of ENGINES) {
       await tree.waitForLog(/GPT/);
       assert.match((await readJson(tree.path('v/info.json'))).problems[0], /GPT/);
       assert.ok((await readFile(tree.path('v/disk'))).equals(bytes));
+    });
+
+    test('keeps the size of a partition that is cut short, and fails what is missing', async (t) => {
+      const path = await scratchFile(t, 8 * MIB, [[MIB, seededBytes('cut', 5 * MIB)]]);
+      await partition(path, 'label: gpt\n,1M\n,4M\n');
+      truncateSync(path, 4 * MIB);
+      const tree = await mountWith(t, ['--writable', `v=${path}`]);
+      await writeAt(await openFile(t, tree.path('v/partitions/1')), 0, Buffer.from('sound'));
+      await assert.rejects(open(tree.path('v/partitions/2'), 'r+'), { code: 'EROFS' });
+      const cut = await openFile(t, tree.path('v/partitions/2'), 'r');
+      assert.equal((await cut.stat()).size, 4 * MIB);
+      assert.ok((await readAt(cut, 0, 2 * MIB)).equals(readFileSync(path).subarray(2 * MIB)));
+      await assert.rejects(readAt(cut, 2 * MIB, 1), { code: 'EIO' });
+      await assert.rejects(
+        run('cp', ['--sparse=always', tree.path('v/partitions/2'), `${path}.copy`]),
+        /Input.output error/,
+      );
+      assert.match((await readJson(tree.path('v/info.json'))).problems[0], /partition 2 is cut short/);
+    });
+
+    test('shows the partitions of a hybrid ISO', async (t) => {
+      const [folder, boot] = [scratchFolder(t), seededBytes('boot', 64 * KIB)];
+      writeFileSync(join(folder, 'efi.img'), boot);
+      writeFileSync(join(folder, 'bios.img'), Buffer.alloc(2 * KIB).fill('fbc07870', 64, 68, 'hex'));
+      const [code, path] = [await scratchFile(t, 432, [[0, Buffer.from('code')]]), await scratchFile(t, 0)];
+      const bios = ['-isohybrid-mbr', code, '-b', 'bios.img', '-no-emul-boot', '-eltorito-alt-boot'];
+      const efi = ['-e', 'efi.img', '-no-emul-boot', '-isohybrid-gpt-basdat'];
+      await run('xorriso', ['-as', 'mkisofs', '-quiet', '-o', path, ...bios, ...efi, folder]);
+      const tree = await mountWith(t, [`v=${path}`]);
+      assert.deepEqual(await readdir(tree.path('v/partitions')), ['1', '2']);
+      assert.ok((await readFile(tree.path('v/partitions/2'))).equals(boot));
+      await tree.waitForLog(/partitions 1 and 2 overlap/);
     });
 
     test('lists a pool of thousands, opens only what is used, and shows new volumes', async (t) => {

@@ -46,7 +46,14 @@ for (const engine of ENGINES) {
       const older = await readFile(snapshot('disk'));
       assert.ok(older.equals(await exportImage(`${image}@one two`)));
       assert.ok(!older.equals(await readFile(tree.path('v/disk'))));
-      assert.deepEqual((await readdir(snapshot(''))).sort(), ['disk', 'info.json', 'lvm', 'objects', 'partitions']);
+      assert.deepEqual((await readdir(snapshot(''))).sort(), [
+        'disk',
+        'info.json',
+        'lvm',
+        'md',
+        'objects',
+        'partitions',
+      ]);
       await assert.rejects(openFile(t, snapshot('disk')), { code: 'EROFS' });
     });
 
