@@ -3,7 +3,7 @@ import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
 import { readBytes } from '../io/device-io.js';
 import { crc32 } from './crc32.js';
-import { CorruptionError, hasTextAt, type Report, SECTOR_BYTES, uint64At } from './on-disk.js';
+import { CorruptionError, hasTextAt, type Report, reportTo, SECTOR_BYTES, uint64At } from './on-disk.js';
 import { corruptTable, type Partition } from './partition.js';
 import { contentsName, readStart } from './signatures.js';
 
@@ -68,12 +68,12 @@ function keepCorruption(error: unknown): CorruptionError {
   throw error;
 }
 
-/** On a disk that has grown, the backup is still at `formerLastLba`. */
+/** Undefined if no sound one can be read. On a disk that has grown, it is still at `formerLastLba`. */
 async function readBackup(device: BlockDevice, formerLastLba = 0): Promise<Partition[] | undefined> {
   for (const sectorBytes of SECTOR_SIZES) {
     for (const lba of [Math.floor(device.sizeBytes / sectorBytes) - 1, formerLastLba]) {
-      const backup = await readTable(device, sectorBytes, lba).catch(keepCorruption);
-      if (Array.isArray(backup)) return backup;
+      const backup = await readTable(device, sectorBytes, lba).catch(reportTo(() => {}));
+      if (backup !== undefined) return backup;
     }
   }
   return undefined;

@@ -54,7 +54,8 @@ function dataOf({ place, superblock }: Member, lengthBytes: number, report: Repo
 
 function preferredOf(trusted: Member[]): Member {
   const whole = trusted.filter(
-    ({ place, superblock }) => superblock.data.offset + superblock.usedBytes <= place.device.sizeBytes,
+    ({ place, superblock }) =>
+      new WindowDevice(place.device, superblock.data.offset, superblock.usedBytes).missingBytes === 0,
   );
   // Until a resync ends, the kernel too believes the first.
   const own = whole.find(({ place, superblock }) => place.isOwn && superblock.isClean);

@@ -46,9 +46,9 @@ export class Survey {
   /** Why something that seems to be there is left out, or is in doubt. */
   readonly problems = new Set<string>();
   /** The paths of members of arrays. Whatever they seem to hold is the array's. */
-  readonly memberPaths: string[] = [];
+  readonly memberPaths = new Set<string>();
   /** The paths of partitioned things, and of physical volumes. */
-  readonly containerPaths: string[] = [];
+  readonly containerPaths = new Set<string>();
   /** Whether an array or a group lacks a piece that another disk could have. */
   needsOtherDisks = false;
   readonly #waiting: Site[];
@@ -124,14 +124,16 @@ export class Survey {
     if (partition?.hasRaidType)
       report('it has the type of a member of an array, but no superblock, and is read as it is');
 
-    const start = await readStart(device);
     const piece = await findPhysicalPiece(site, report).catch(reportTo(report));
     if (piece !== undefined) this.#physicalPieces.push(piece);
     this.#metadataBytes += piece?.metadataBytes ?? 0;
+    if (site.isOwn && piece !== undefined) this.containerPaths.add(site.path);
+
+    const start = await readStart(device);
     const isKnown = piece !== undefined || contentsName(start) !== undefined;
     const partitions = isKnown && partition !== undefined ? [] : await readPartitions(device, report);
     for (const each of partitions) this.#addPartition(site, each);
-    if (site.isOwn && (piece !== undefined || partitions.length > 0)) this.containerPaths.push(site.path);
+    if (site.isOwn && partitions.length > 0) this.containerPaths.add(site.path);
     if (isKnown || partitions.length > 0) return;
 
     const label = foreignLabelName(start);
@@ -153,7 +155,7 @@ export class Survey {
     } catch (error) {
       reportTo(report)(error);
     }
-    if (site.isOwn) this.memberPaths.push(site.path);
+    if (site.isOwn) this.memberPaths.add(site.path);
     return true;
   }
 

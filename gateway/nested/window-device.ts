@@ -22,7 +22,9 @@ export class WindowDevice extends BaseDevice {
   }
 
   #presentBytes(offset: number, length: number): number {
-    return Math.max(0, Math.min(length, this.inner.sizeBytes - this.start - offset));
+    const { inner } = this;
+    const innerBytes = inner.sizeBytes - (inner instanceof WindowDevice ? inner.missingBytes : 0);
+    return Math.max(0, Math.min(length, innerBytes - this.start - offset));
   }
 
   read(offset: number, length: number, address: Address, done: Completion): void {

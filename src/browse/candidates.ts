@@ -47,7 +47,7 @@ export class Candidates {
     const layout = await access.look(mounted, (volume) => access.layouts.read(volume, served));
     this.problems.push(...layout.problems.map((problem) => prefix + problem));
     const add = (path: string, node: FileNode) => {
-      if (layout.memberPaths.includes(path)) return;
+      if (layout.memberPaths.has(path)) return;
       const place = prefix + path;
       const sharedId = layout.sharedIds.get(path);
       const earlierPlace = sharedId === undefined ? undefined : this.#placesBySharedId.get(sharedId);
@@ -55,7 +55,7 @@ export class Candidates {
       if (sharedId !== undefined) this.#placesBySharedId.set(sharedId, place);
       const name = String(this.all.length);
       this.#files.set(name, withOverlay(node));
-      this.all.push({ place, file: `${CANDIDATE_FOLDER}/${name}`, isContainer: layout.containerPaths.includes(path) });
+      this.all.push({ place, file: `${CANDIDATE_FOLDER}/${name}`, isContainer: layout.containerPaths.has(path) });
     };
     add(WHOLE_DISK, diskFile(access, mounted));
     for (const [path, part] of layout.parts) add(path, partFile(access, mounted, part));

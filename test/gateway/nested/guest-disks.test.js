@@ -258,6 +258,14 @@ describe('disks made in the guest', needsGuest(), () => {
     await assertHidden(withoutLayout, /does not record its layout/);
   });
 
+  test('a mirror is read from a member that is whole', async () => {
+    const cut = bytesOf('mirror-1.2-a').subarray(0, 2 * MIB);
+    await assertAsKernel([cut, 'mirror-1.2-b'], 'md/mirror', 'mirror-1.2');
+    const { device, problems } = await survey(cut);
+    assert.match(problems, /is cut short: 2097152 bytes/);
+    await assert.rejects(readAll(device('md/mirror')), /EIO/);
+  });
+
   test('stale, spare, half-rebuilt and reshaping members are not trusted', async () => {
     await assertAsKernel(['stale', 'spare', 'rebuilding', 'fresh'], 'md/aged', 'fresh');
     assert.match((await survey('stale', 'fresh')).problems, /its member disk is stale/);

@@ -136,6 +136,11 @@ test('what a disk that was cut short lacks of a volume is an error, and no hole'
   assert.deepEqual(await device.dataRanges(0, device.sizeBytes), [{ offset: 0, length: 12 * KIB }]);
 });
 
+test('a volume is known to be cut short through the partition that it lies in', async () => {
+  const disk = partitioned(physicalVolume('b'), physicalVolume('a'));
+  assert.match(await problemsOn(disk.subarray(0, -14 * KIB)), /partition 2 is cut short.*data is cut short: 2048 /s);
+});
+
 test('tables inside tables are followed only so far', async () => {
   let disk = Buffer.alloc(4 * KIB);
   for (let depth = 0; depth < 20; depth++) disk = partitioned(disk);
