@@ -3,6 +3,7 @@ import { release } from 'node:os';
 import { Errno, systemError } from '../../../native/errors.js';
 import type { HeldFile } from '../../../native/held-file.js';
 import { BlockIoctl, Fallocate, libc, Seek } from '../../../native/libc.js';
+import { alignUp, PAGE_BYTES } from '../../../native/memory.js';
 import { type Range, ZeroFlag } from '../../device.js';
 import { narrowRange } from '../../ranges.js';
 
@@ -70,7 +71,8 @@ export class FileSpace implements Space {
       if (dataAt < at) return [{ offset, length }];
       const holeAt = ranges.length < maxRanges ? await this.#seek(dataAt, Seek.HOLE) : end;
       if (holeAt < 0) return [{ offset, length }];
-      at = Math.min(Math.max(holeAt, dataAt + 1), end);
+      // Data that was punched between the two calls still counts, up to a boundary that clients can work with.
+      at = Math.min(holeAt > dataAt ? holeAt : alignUp(dataAt + 1, PAGE_BYTES), end);
       ranges.push({ offset: dataAt, length: at - dataAt });
     }
     return ranges;

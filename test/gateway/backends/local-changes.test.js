@@ -4,15 +4,18 @@ import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import * as fs from 'node:fs';
+import { constants } from 'node:fs';
 import { test } from 'node:test';
 import { openLocal } from '#dist/gateway/backends/local/open-local.js';
+import { FileSpace } from '#dist/gateway/backends/local/space.js';
 import { completed, flushDevice, readBytes, writeBytes } from '#dist/gateway/io/device-io.js';
 import { SocketTransport } from '#dist/gateway/io/transport.js';
 import { BlockingCalls } from '#dist/native/blocking-calls.js';
 import { Errno } from '#dist/native/errors.js';
 import { tryLockByte } from '#dist/native/file-lock.js';
+import { HeldFile } from '#dist/native/held-file.js';
 import { IoUring } from '#dist/native/io-uring.js';
-import { libc, NONBLOCK } from '#dist/native/libc.js';
+import { libc, NONBLOCK, Seek } from '#dist/native/libc.js';
 import { attempt, eventually, run } from '../../../scripts/lib/run.js';
 import { stallableFile } from '../../support/filesystems.js';
 import { needs, needsPrograms, needsRoot } from '../../support/needs.js';
@@ -196,4 +199,16 @@ test("the writer's own lock byte counts in both directions", async (t) => {
   await device.close();
   assert.equal(tryLockByte(fd, writerByte, 'exclusive'), true);
   await assert.rejects(open(t, path), { errno: Errno.EBUSY });
+});
+
+test('data that is punched while it is being mapped leaves the map on the grid of sectors', async (t) => {
+  const path = await scratchFile(t, MIB, [[MIB / 2, Buffer.alloc(MIB / 2, 1)]]);
+  const file = await HeldFile.open(path, constants.O_RDWR);
+  defer(t, () => file.close());
+  const syscall = async (call, offset, whence) => {
+    if (whence === Seek.HOLE) await new FileSpace(file, true).trim({ offset: 0, length: MIB });
+    return file.syscall(call, offset, whence);
+  };
+  const ranges = await new FileSpace({ syscall }, true).dataRanges({ offset: 0, length: MIB }, Infinity);
+  assert.deepEqual(ranges, [{ offset: MIB / 2, length: 4096 }]);
 });

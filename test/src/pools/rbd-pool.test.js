@@ -7,11 +7,11 @@ import { listMembers } from '#dist/src/sources/pool-members.js';
 import { deleteMember } from '#dist/src/volumes/alter.js';
 import { cloneVolume, createVolume } from '#dist/src/volumes/build.js';
 import { blockgate, eventually, run } from '../../../scripts/lib/run.js';
-import { ceph, privateCluster, rbd } from '../../support/ceph.js';
+import { ceph, privateCluster, rbd, uniqueName } from '../../support/ceph.js';
 import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { needsCeph } from '../../support/needs.js';
-import { digestOf, KIB, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
+import { defer, digestOf, KIB, MIB, scratchFile, scratchFolder, seededBytes } from '../../support/scratch.js';
 import { checkIncrementalBackup } from './backup.js';
 import { checkContract } from './contract.js';
 import { scratchNamespace } from './rbd-scratch.js';
@@ -122,4 +122,28 @@ test("space and health are the cluster's own", CEPH, async (t) => {
   assert.notEqual((await pool.health()).status, 'error');
   await cluster.stopOsd();
   await eventually('the stopped OSD to show', async () => (await pool.health()).reasons.includes('Ceph: no OSD is up'));
+});
+
+test('an image keeps its data in the pool that it is given, and so do its clones and copies', CEPH, async (t) => {
+  const dataPool = uniqueName('data');
+  await ceph(['osd', 'pool', 'create', dataPool, 1]);
+  defer(t, () => ceph(['osd', 'pool', 'rm', dataPool, dataPool, '--yes-i-really-really-mean-it']));
+  const { pool, source, prefix } = await scratchNamespace(t);
+  await blockgate(['vol', 'create', `${source}a`, '1M', '--data-pool', dataPool]);
+  const origin = { kind: 'volume', pool: pool.ref, volume: 'a' };
+  for (const [name, options] of Object.entries({ clone: {}, copy: { copy: true }, home: { dataPool: 'rbd' } }))
+    await cloneVolume(origin, pool, name, options);
+  const describe = async (name) => {
+    const info = JSON.parse(await rbd(['info', '--format=json', prefix + name]));
+    assert.equal((await pool.info({ volume: name })).details.dataPool, info.data_pool);
+    return [info.data_pool, 'parent' in info];
+  };
+  assert.deepEqual(await Promise.all(['a', 'clone', 'copy', 'home'].map(describe)), [
+    [dataPool, false],
+    [dataPool, true],
+    [dataPool, false],
+    [undefined, true],
+  ]);
+  await assert.rejects(createVolume(pool, 'b', MIB, { dataPool: 'none' }), /cannot open the Ceph pool none/);
+  await assert.rejects(cloneVolume(origin, pool, 'b', { dataPool: '' }), /has no name/);
 });

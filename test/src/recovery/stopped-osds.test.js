@@ -25,7 +25,7 @@ test('a cluster of three OSDs, one of them stale', {
   ...needsRoot(),
   ...needsFuse(),
 }, async (suite) => {
-  const { exported, prefixes, paths, folderOf, stop } = await wreckCluster(suite, SEED);
+  const { env, exported, prefixes, paths, folderOf, stop } = await wreckCluster(suite, SEED);
   const assertProven = async (copy, ...names) => {
     for (const name of names) {
       const { bytes, ...account } = await copy(name);
@@ -41,6 +41,9 @@ test('a cluster of three OSDs, one of them stale', {
 
   await suite.test('a running OSD is refused', (t) =>
     assertFails(['recover', 'scan', folderOf(t, 0)], /is running.*rados: source/),
+  );
+  await suite.test('a data pool that RBD cannot use is refused with the remedy', () =>
+    assertFails(['vol', 'create', 'rbd:rbd/new', '1M', '--data-pool=appending'], /allow_ec_overwrites true/, { env }),
   );
   await stop();
   const traces = () =>

@@ -21,6 +21,7 @@ function randomSteps(random, count) {
 
 /**
  * `rbd` has three replicas, `ec` is k=2 m=1, `clay` has a code that Blockgate lacks, and `one` has a single replica.
+ * `appending` is erasure-coded and allows no overwrites.
  * The images `coded` and `thin` were written while all OSDs were up, and `db` and `late` also after osd.2 had stopped.
  */
 export async function wreckCluster(t, seed) {
@@ -37,6 +38,7 @@ export async function wreckCluster(t, seed) {
       `osd pool set ${pool} allow_ec_overwrites true`,
       `osd pool set ${pool} min_size 2`,
     ]),
+    'osd pool create appending 1 1 erasure ec',
     'osd pool create one 6 6',
     'osd pool set one size 1 --yes-i-really-mean-it',
   );
@@ -103,5 +105,12 @@ export async function wreckCluster(t, seed) {
     for (const name of names) symlinkSync(paths[name], join(folder, String(name)));
     return folder;
   };
-  return { exported, prefixes, paths, folderOf, stop: () => Promise.all([0, 1, 2].map((id) => cluster.killOsd(id))) };
+  return {
+    env: cluster.env,
+    exported,
+    prefixes,
+    paths,
+    folderOf,
+    stop: () => Promise.all([0, 1, 2].map((id) => cluster.killOsd(id))),
+  };
 }
