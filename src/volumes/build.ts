@@ -1,6 +1,6 @@
 /** New volumes. Each is built under a temporary name, so its own name never stands for half of one. */
 import type { Account } from '../../gateway/backends/rebuilt/survey.js';
-import { Cleanup } from '../../gateway/cleanup.js';
+import { withDeadline } from '../../gateway/deadline.js';
 import { type BlockDevice, MAX_DEVICE_BYTES } from '../../gateway/device.js';
 import { log } from '../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
@@ -16,6 +16,8 @@ import { isTemporary, temporaryName } from '../pools/temporary-names.js';
 import type { DiskSource } from '../sources/source.js';
 import { withCopySource } from './copy-source.js';
 import { removeLeftovers } from './leftovers.js';
+
+const DISCARD_AFTER_STALL_MS = 4000;
 
 const OPTION_FLAGS: Record<keyof CreateOptions, string> = {
   thick: '--thick',
@@ -62,6 +64,17 @@ async function checkTarget(pool: Pool, volume: string, options: CreateOptions): 
   if (isTaken) throw alreadyExists(pool.ref, { volume });
 }
 
+/** After a stall, it does not wait as long again: the next command that makes a volume removes what is left. */
+async function discardDraft(pool: Pool, draft: string, isAfterStall: boolean): Promise<void> {
+  const discarding = pool
+    .has({ volume: draft })
+    .then((exists) => (exists ? pool.remove({ volume: draft }) : undefined));
+  const stall = () => new Error('its storage does not answer');
+  await (isAfterStall ? withDeadline(discarding, DISCARD_AFTER_STALL_MS, stall) : discarding).catch((error) =>
+    log.warn(`${memberLabel(pool.ref, { volume: draft })} may be left over: ${messageOf(error)}`),
+  );
+}
+
 async function build<Result>(
   pool: Pool,
   volume: string,
@@ -70,14 +83,7 @@ async function build<Result>(
 ): Promise<Result> {
   await removeLeftovers(pool);
   const draft = temporaryName();
-  const discardDraft = async () => {
-    if (!(await pool.has({ volume: draft }))) return;
-    await pool
-      .remove({ volume: draft })
-      .catch((error) => log.warn(`${memberLabel(pool.ref, { volume: draft })} is left over: ${messageOf(error)}`));
-  };
-  return Cleanup.onFailure(async (cleanup) => {
-    cleanup.add(discardDraft);
+  try {
     const result = await make(draft).catch((error) => {
       // The user knows the volume only by the name that it was to get.
       throw error instanceof BlockgateError
@@ -87,7 +93,10 @@ async function build<Result>(
     throwIfInterrupted(work.signal);
     await pool.rename(draft, volume);
     return result;
-  });
+  } catch (error) {
+    await discardDraft(pool, draft, errnoOf(error) === Errno.ETIMEDOUT);
+    throw error;
+  }
 }
 
 export async function createVolume(
