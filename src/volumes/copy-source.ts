@@ -3,7 +3,7 @@
 import { stat } from 'node:fs/promises';
 import type { DeviceSpec } from '../../gateway/backends/open-device.js';
 import { baseOfSpec } from '../../gateway/backends/open-device.js';
-import { RebuiltDevice } from '../../gateway/backends/rebuilt/rebuilt-device.js';
+import { type EarlierRun, RebuiltDevice } from '../../gateway/backends/rebuilt/rebuilt-device.js';
 import type { Account } from '../../gateway/backends/rebuilt/survey.js';
 import type { BlockDevice } from '../../gateway/device.js';
 import { log } from '../../gateway/log.js';
@@ -20,8 +20,8 @@ export interface CopySource {
   identity: string | undefined;
   /** Call it once all is read. Rejects if the source is known to have changed, unless the user was warned that it might. */
   confirmUnchanged(): Promise<void>;
-  /** For an image that is rebuilt from its objects, once all from `resumedAt` on is read. */
-  account(resumedAt?: number): Promise<Account | undefined>;
+  /** For an image that is rebuilt from its objects, once all is read. */
+  account(earlier?: EarlierRun): Promise<Account | undefined>;
 }
 
 export function rebuiltDeviceIn(device: BlockDevice): RebuiltDevice | undefined {
@@ -63,7 +63,7 @@ export async function withCopySource<Result>(
       if (users.length === 0) throw new BlockgateError(Errno.EBUSY, cause, 'Stop what writes to it, and copy it again');
       log.warn(cause);
     };
-    const account = async (resumedAt = 0) => rebuiltDeviceIn(device)?.account(resumedAt);
+    const account = async (earlier?: EarlierRun) => rebuiltDeviceIn(device)?.account(earlier);
     return use({ device, identity: prepared.identity, confirmUnchanged, account });
   });
 }

@@ -89,13 +89,13 @@ export const setAttribute = (path, name, bytes) =>
 export function withFolder(folder, use, { salvage = false, ecProfile } = {}) {
   return Stores.during(
     (stores) =>
-      use(async (text) => {
+      use(async (text, earlierRun) => {
         const [image, snapshot] = text.split('@');
         const opened = await openImage(stores, { place: folderPlace(folder, ecProfile), image, snapshot }, {});
         const device = await RebuiltDevice.open(opened, stores, {});
         const target = new BufferDevice(Buffer.alloc(device.sizeBytes));
         await copyDevice(device, target, { targetIsZero: true });
-        return { bytes: target.bytes, ...(await device.account(0)) };
+        return { bytes: target.bytes, ...(await device.account(earlierRun)) };
       }, stores),
     salvage,
   );

@@ -9,6 +9,15 @@ export class CephDecoder {
     private readonly subject: string,
   ) {}
 
+  get isAtEnd(): boolean {
+    return this.#at === this.bytes.length;
+  }
+
+  /** A decoder for what is left, which this one does not notice. */
+  rest(): CephDecoder {
+    return new CephDecoder(this.bytes.subarray(this.#at), this.subject);
+  }
+
   take(length: number): Buffer {
     if (length > this.bytes.length - this.#at) throw new CorruptionError(this.subject, 'it ends early');
     this.#at += length;

@@ -45,9 +45,11 @@ export function objectCountOf({ sizeBytes, striping }: Omit<ImageLayer, 'parent'
   return Math.ceil(sizeBytes / (striping.objectBytes * striping.stripeCount)) * striping.stripeCount;
 }
 
-function noSuchImage({ place, image }: ImageAddress): BlockgateError {
+async function noSuchImage(stores: Stores, { place, image }: ImageAddress): Promise<BlockgateError> {
   const scanned = place.kind === 'folder' ? place.path : formatPlace(place).replace('rados:', 'rbd:');
-  const cause = `found neither a header nor objects of ${formatPlace(place)}${image}`;
+  const [absent] = place.kind === 'folder' ? (await stores.folder(place)).absentGroups() : [];
+  const gap = absent === undefined ? '' : `, but ${absent.label} lacks ${absent.names.length} placement group(s)`;
+  const cause = `found neither a header nor objects of ${formatPlace(place)}${image}${gap}`;
   return new BlockgateError(Errno.ENOENT, cause, `\`blockgate recover scan ${scanned}\` lists what is there`);
 }
 
@@ -63,7 +65,7 @@ function setHeaderAside(error: unknown, { isSalvaging }: Stores, { kind }: Place
 
 async function identify(stores: Stores, given: ImageAddress, hints: GeometryHints) {
   const meaning = await meaningOf(stores, given);
-  if (meaning === undefined) throw noSuchImage(given);
+  if (meaning === undefined) throw await noSuchImage(stores, given);
   const found =
     meaning.found ??
     (await findHeaderByPrefix(stores, meaning.place, meaning.prefix).catch((error) =>
@@ -161,7 +163,7 @@ async function layerFromObjects(
   }
   const objects = new DataObjects(await stores.open(address.place, snapshotId), prefix);
   const census = await objects.fullCensus();
-  if (census.size === 0 && !options.mayBeEmpty) throw noSuchImage(address);
+  if (census.size === 0 && !options.mayBeEmpty) throw await noSuchImage(stores, address);
 
   const guesses: string[] = [];
   let { objectBytes, sizeBytes = child?.overlapBytes } = hints;

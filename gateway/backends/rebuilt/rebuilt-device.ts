@@ -22,6 +22,12 @@ export function inheritedBytes({ parent }: Image, { offset, length }: Range): nu
   return Math.max(0, Math.min(length, (parent?.overlapBytes ?? 0) - offset));
 }
 
+/** What a copy has kept of a run that was interrupted. It `isFirm` if reading it had met no guesses. */
+export interface EarlierRun {
+  syncedBytes: number;
+  isFirm: boolean;
+}
+
 const MAX_FAILURES_LOGGED = 100;
 
 /** An RBD image read object by object. Only an object that does not exist, in an image that does, is a hole. */
@@ -62,11 +68,18 @@ export class RebuiltDevice extends BaseDevice {
     return check;
   }
 
-  /** For a copy that has read all from `resumedAt` on. */
-  account(resumedAt: number): Promise<Account> {
-    return this.#whileOpen(async () =>
-      accountFor(this.stores, this.image, (await this.damageMap?.ranges(resumedAt)) ?? []),
-    );
+  get hasMetGuesses(): boolean {
+    return [...this.witnesses.keys()].some(({ objects }) => objects.store.hasMetGuesses);
+  }
+
+  /** For a copy that has read all that the `earlier` run had not. */
+  account({ syncedBytes, isFirm }: EarlierRun = { syncedBytes: 0, isFirm: true }): Promise<Account> {
+    return this.#whileOpen(async () => {
+      const doubted = isFirm || syncedBytes === 0 ? [] : [{ offset: 0, length: syncedBytes }];
+      if (doubted.length > 0)
+        log.warn('the part that was copied before may have guesses in it, so all of that counts as guessed');
+      return accountFor(this.stores, this.image, (await this.damageMap?.ranges(syncedBytes)) ?? [], doubted);
+    });
   }
 
   /** An image that is lost is closed while it still has users. */

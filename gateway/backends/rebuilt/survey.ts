@@ -107,13 +107,13 @@ export async function survey(stores: Stores, image: Image, inventory = takeInven
 }
 
 /** For a copy that is complete, and has zeroes in place of the `salvaged` ranges. */
-export async function accountFor(stores: Stores, image: Image, salvaged: Range[]): Promise<Account> {
+export async function accountFor(stores: Stores, image: Image, salvaged: Range[], doubted: Range[]): Promise<Account> {
   const findings = await survey(stores, image);
   const rangesOfKind = (kind: Finding['kind']) => findings.flatMap((each) => (each.kind === kind ? each.ranges : []));
   const bytesIn = (ranges: Range[]) => ranges.reduce((sum, { length }) => sum + length, 0);
   const lost = mergeRanges([...salvaged, ...rangesOfKind('lacking')]);
   // What cannot be examined now was read before, but nothing more can be said for it.
-  const guessed = mergeRanges([...rangesOfKind('guessed'), ...rangesOfKind('unreadable')]);
+  const guessed = mergeRanges([...doubted, ...rangesOfKind('guessed'), ...rangesOfKind('unreadable')]);
   const [lostBytes, guessedBytes] = [bytesIn(lost), bytesIn(subtractRanges(guessed, lost))];
   return { provenBytes: image.sizeBytes - lostBytes - guessedBytes, guessedBytes, lostBytes };
 }

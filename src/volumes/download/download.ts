@@ -99,9 +99,9 @@ export async function download(source: DiskSource, path: string, options: Downlo
   const method = await chooseMethod(source, path, options);
   return withCopySource(source, async ({ device, identity, confirmUnchanged, account }) => {
     let evidence: Account | undefined;
-    const watch: Job['watch'] = async (totalBytes, work, resumedAt) => {
+    const watch: Job['watch'] = async (totalBytes, work, earlier) => {
       const result = await withProgress(totalBytes, (onProgress) => work({ onProgress, signal }));
-      evidence = await account(resumedAt);
+      evidence = await account(earlier);
       await confirmUnchanged();
       return result;
     };

@@ -1,4 +1,5 @@
 import { type LocalSpec, openLocal } from '../../../gateway/backends/local/open-local.js';
+import type { EarlierRun } from '../../../gateway/backends/rebuilt/rebuilt-device.js';
 import { Cleanup } from '../../../gateway/cleanup.js';
 import type { BlockDevice } from '../../../gateway/device.js';
 import { KIB } from '../../../native/memory.js';
@@ -17,7 +18,7 @@ export interface Job {
   watch<Result>(
     totalBytes: number,
     work: (options: TransferOptions) => Promise<Result>,
-    resumedAt?: number,
+    earlier?: EarlierRun,
   ): Promise<Result>;
 }
 

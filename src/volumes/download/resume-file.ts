@@ -20,6 +20,8 @@ const SCHEMA = z.object({
   partial: z.string().optional(),
   /** Set if salvage may have put zeroes in the file. */
   damageMap: z.string().optional(),
+  /** Set for a rebuilt image if no copy of an object so far differed from another, or went unchecked. */
+  isFirm: z.boolean().optional(),
   /** Set while the file itself is being brought up to date from this snapshot. */
   from: z.string().optional(),
 });

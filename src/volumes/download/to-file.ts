@@ -7,13 +7,14 @@ import { flushDevice } from '../../../gateway/io/device-io.js';
 import { log } from '../../../gateway/log.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
 import { copyDevice } from '../../copy/copy-device.js';
-import type { TransferTotals } from '../../copy/transfer.js';
+import type { TransferOptions, TransferTotals } from '../../copy/transfer.js';
 import { unlessStalled } from '../../copy/watched-device.js';
 import { zeroData } from '../../copy/work.js';
 import { onPath } from '../../host/paths.js';
 import { PinnedFile } from '../../host/pinned-file.js';
 import { formatSource, rebuiltSpecOf } from '../../sources/source.js';
 import { formatSize } from '../../text/units.js';
+import { rebuiltDeviceIn } from '../copy-source.js';
 import { displace, refuseIfInUse, removeIfThere, SYNC_PATIENCE, statIfThere } from './files.js';
 import { type Fingerprint, takeFingerprint } from './fingerprint.js';
 import { FILE_GRAIN_BYTES, type Job, writingTo } from './job.js';
@@ -38,6 +39,7 @@ export class FileDownload {
   readonly #resumeFile: ResumeFile;
   readonly #damageMapPath: string | undefined;
   #fingerprint: Fingerprint | undefined;
+  #isResumedPartFirm = true;
 
   constructor(
     private readonly job: Job,
@@ -58,6 +60,7 @@ export class FileDownload {
       if (earlier === undefined) await this.#startAfresh(partial);
       return writingTo(partial, async (target) => {
         const resumedAt = earlier === undefined ? 0 : await this.#rewind(partial, target, earlier);
+        this.#isResumedPartFirm = resumedAt === 0 || earlier?.isFirm === true;
         // Without evidence all is copied again, but over what is there: the source may not last.
         const targetIsZero = earlier === undefined || resumedAt === earlier.syncedBytes;
         const totals = await this.#copy(partial, target, resumedAt, targetIsZero);
@@ -69,6 +72,7 @@ export class FileDownload {
 
   #recordAt(syncedBytes: number): ResumeRecord {
     const { source, device, identity } = this.job;
+    const rebuilt = rebuiltDeviceIn(device);
     return {
       source: formatSource(source),
       sizeBytes: device.sizeBytes,
@@ -76,6 +80,7 @@ export class FileDownload {
       fingerprint: this.#fingerprint?.(syncedBytes),
       identity: source.kind === 'volume' && source.pool.backend === 'zfs' ? identity : undefined,
       damageMap: this.#damageMapPath,
+      isFirm: rebuilt && this.#isResumedPartFirm && !rebuilt.hasMetGuesses,
     };
   }
 
@@ -165,36 +170,33 @@ export class FileDownload {
       nextCheckpointMs = performance.now() + CHECKPOINT_INTERVAL_MS;
       checkpointing = undefined;
     };
-    return watch(
-      device.sizeBytes,
-      async (options) => {
-        const onProgress = (_doneBytes: number, reached: number) => {
-          position = reached;
-          options.onProgress?.(reached, reached);
-          if (performance.now() >= nextCheckpointMs) checkpointing ??= checkpoint();
-        };
-        const ranges = [{ offset: start, length: device.sizeBytes - start }];
-        try {
-          return await copyDevice(device, target, {
-            ...options,
-            onProgress,
-            ranges,
-            targetIsZero,
-            grainBytes: FILE_GRAIN_BYTES,
-          });
-        } catch (error) {
-          await checkpointing;
-          // Writes to a removed file fail, and there is then nothing to resume.
-          if (errnoOf(error) !== Errno.ETIMEDOUT) await partial.confirmName();
-          await checkpoint();
-          const remedy = `${formatSize(position)} are in ${this.#partialPath}: go on with --resume`;
-          throw error instanceof BlockgateError ? new BlockgateError(error.errno, error.message, remedy) : error;
-        } finally {
-          await checkpointing;
-        }
-      },
-      start,
-    );
+    const copy = async (options: TransferOptions) => {
+      const onProgress = (_doneBytes: number, reached: number) => {
+        position = reached;
+        options.onProgress?.(reached, reached);
+        if (performance.now() >= nextCheckpointMs) checkpointing ??= checkpoint();
+      };
+      const ranges = [{ offset: start, length: device.sizeBytes - start }];
+      try {
+        return await copyDevice(device, target, {
+          ...options,
+          onProgress,
+          ranges,
+          targetIsZero,
+          grainBytes: FILE_GRAIN_BYTES,
+        });
+      } catch (error) {
+        await checkpointing;
+        // Writes to a removed file fail, and there is then nothing to resume.
+        if (errnoOf(error) !== Errno.ETIMEDOUT) await partial.confirmName();
+        await checkpoint();
+        const remedy = `${formatSize(position)} are in ${this.#partialPath}: go on with --resume`;
+        throw error instanceof BlockgateError ? new BlockgateError(error.errno, error.message, remedy) : error;
+      } finally {
+        await checkpointing;
+      }
+    };
+    return watch(device.sizeBytes, copy, { syncedBytes: start, isFirm: this.#isResumedPartFirm });
   }
 
   async #publish(partial: PinnedFile): Promise<void> {

@@ -83,7 +83,8 @@ test('the recovery guide', { ...needsCeph(), ...needsRoot(), ...needsFuse() }, a
   assert.match(live, /orphaned +lost .*object: +\S+0002\noffset in it: +2098176\n/s);
   await cluster.stopOsd();
   const dead = await follow('dead-cluster.md');
-  assert.equal(dead.match(/^16 MiB proven, 0 B guessed, 0 B lost$/gm).length, 2);
+  // The second is from the exports of a lone OSD, which nothing can check.
+  assert.match(dead, /^16 MiB proven, 0 B guessed, 0 B lost$.*^0 B proven, 16 MiB guessed, 0 B lost$/ms);
   assert.equal(dead.match(/intact +vm1/g).length, 2);
   for (const [name, bytes] of Object.entries(expected)) assert.ok(readFileSync(join(cwd, name)).equals(bytes), name);
 });

@@ -13,7 +13,8 @@ import { captureLog, damageAt, damaged, resultOrRefusal } from '../../support/co
 import { serve } from '../../support/gateway.js';
 import { needsFuse } from '../../support/mount.js';
 import { needsCeph, needsRoot } from '../../support/needs.js';
-import { assertFails, folderWith, readDamageMap, withFolder } from '../../support/recovery.js';
+import { u64 } from '../../support/rbd-encoding.js';
+import { assertFails, folderWith, objectName, readDamageMap, withFolder } from '../../support/recovery.js';
 import { scratchFile, scratchFolder } from '../../support/scratch.js';
 import { IMAGE_BYTES, OBJECT_BYTES, wreckCluster } from './wreck.js';
 
@@ -25,7 +26,7 @@ test('a cluster of three OSDs, one of them stale', {
   ...needsRoot(),
   ...needsFuse(),
 }, async (suite) => {
-  const { env, exported, prefixes, paths, folderOf, stop } = await wreckCluster(suite, SEED);
+  const { env, exported, prefixes, paths, folderOf, crash, tornNames } = await wreckCluster(suite, SEED);
   const assertProven = async (copy, ...names) => {
     for (const name of names) {
       const { bytes, ...account } = await copy(name);
@@ -45,7 +46,7 @@ test('a cluster of three OSDs, one of them stale', {
   await suite.test('a data pool that RBD cannot use is refused with the remedy', () =>
     assertFails(['vol', 'create', 'rbd:rbd/new', '1M', '--data-pool=appending'], /allow_ec_overwrites true/, { env }),
   );
-  await stop();
+  await crash();
   const traces = () =>
     Object.values(paths).flatMap((path) => readdirSync(path).map((name) => [name, statSync(join(path, name)).ctimeMs]));
   const before = traces();
@@ -53,7 +54,7 @@ test('a cluster of three OSDs, one of them stale', {
   await suite.test('with all OSDs, every image equals its export, and what was deleted stays so', async (t) => {
     const folder = folderOf(t, 'stale', 0, 1);
     await withFolder(folder, async (copy) => {
-      await assertProven(copy, ...Object.keys(exported));
+      await assertProven(copy, ...Object.keys(exported).filter((name) => name !== 'torn'));
       await assertUnreadable(copy, 'gone', /neither a header nor objects/);
       await assertUnreadable(
         copy,
@@ -64,7 +65,10 @@ test('a cluster of three OSDs, one of them stale', {
     });
     const states = (await scan(folderPlace(folder))).map(({ name, state }) => `${name} ${state}`).sort();
     const intact = ['child', 'coded', 'db', 'late', 'thin', 'twin', 'twin'].map((name) => `${name} intact`);
-    assert.deepEqual(states, [...intact, 'odd damaged'].sort());
+    assert.deepEqual(
+      states.filter((each) => !each.startsWith('torn')),
+      [...intact, 'odd damaged'].sort(),
+    );
     assert.match(prefixes.child, /^rbd_data\.1\./, "a clone keeps its origin's data pool");
   });
 
@@ -83,6 +87,21 @@ test('a cluster of three OSDs, one of them stale', {
     );
   }
 
+  await suite.test('writes that a crash left on one of two shards are undone', async (t) => {
+    const folder = folderOf(t, ...tornNames);
+    await withFolder(folder, async (copy, stores) => {
+      const { contents } = await stores.folder(folderPlace(folder));
+      const changes = contents.groups
+        .filter(({ place }) => place.poolId === 4)
+        .map(({ info }) => info.lastUpdate.change);
+      assert.equal(Math.abs(changes[0] - changes[1]), 7);
+      const { bytes, guessedBytes } = await copy('torn');
+      // A deletion needs no second shard, and as it was never answered it may count or not.
+      assert.ok(bytes.equals(Buffer.from(exported.torn).fill(0, OBJECT_BYTES, 2 * OBJECT_BYTES)));
+      assert.equal(guessedBytes, 0);
+    });
+  });
+
   await suite.test('what an absent OSD had is an error, or a line in the damage map', async (t) => {
     // Beside the absent ones, one that the tool cannot open.
     const folder = folderOf(t, 1);
@@ -92,6 +111,7 @@ test('a cluster of three OSDs, one of them stale', {
     const told = await assertFails(['vol', 'download', source, path], /i\/o error/);
     assert.match(told, /cannot open the OSD in \S+broken: ceph-objectstore-tool ended with .*Going on without it/);
     assert.match(told, /belongs to placement group \S+ of pool one, which is not in .*--salvage/);
+    assert.equal(JSON.parse(readFileSync(`${path}.resume`)).isFirm, true);
     const { stdout } = await attemptBlockgate(['vol', 'download', source, path, '--resume', '--salvage', '--json']);
     const expected = Buffer.from(exported.thin);
     const damage = readDamageMap(`${path}.damage`);
@@ -143,6 +163,22 @@ test('a cluster of three OSDs, one of them stale', {
     log.length = 0;
     await assert.rejects(withFolder(folder, copyAll), /EIO/);
     assert.match(log.join('\n'), /only the first \d+ objects of \S+ are used: .* cut short/);
+  });
+
+  await suite.test('one bad copy of a header or a snapset is noticed', async (t) => {
+    const header = prefixes.db.replace('rbd_data', 'rbd_header');
+    await tool(0, header, 'set-omap', 'size', join(folderWith(t, { size: u64(OBJECT_BYTES) }), 'size'));
+    await tool(0, '--head', objectName(prefixes.coded, 0), 'rm-attr', 'snapset');
+    log.length = 0;
+    await withFolder(folderOf(t, 0, 1, 'stale'), async (copy) => {
+      assert.equal((await copy('coded', { syncedBytes: OBJECT_BYTES, isFirm: false })).guessedBytes, OBJECT_BYTES);
+      assert.equal((await copy('db')).provenBytes, 0);
+      await assertProven(copy, 'coded@s');
+    });
+    assert.match(
+      log.join('\n'),
+      /copies of the omap of rbd_header\S+ differ: .* on \S+osds\/[01] is used.*snapset of \S+ is not used/s,
+    );
   });
 
   await suite.test('a corrupt export is refused or used in part, and never crashes the reader', async (t) => {

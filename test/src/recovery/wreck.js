@@ -1,10 +1,10 @@
 /** A cluster of three OSDs that has lived a little, and died. */
 import { mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { blockgate, eventually, run } from '../../../scripts/lib/run.js';
+import { attempt, blockgate, eventually, run } from '../../../scripts/lib/run.js';
 import { ceph, exportImage, privateCluster, rbd } from '../../support/ceph.js';
 import { Random } from '../../support/random.js';
-import { changeImage, imageInfo } from '../../support/recovery.js';
+import { changeImage, folderWith, imageInfo, objectName } from '../../support/recovery.js';
 import { KIB, MIB, scratchFolder } from '../../support/scratch.js';
 
 export const [IMAGE_BYTES, OBJECT_BYTES] = [4 * MIB, 256 * KIB];
@@ -38,6 +38,8 @@ export async function wreckCluster(t, seed) {
       `osd pool set ${pool} allow_ec_overwrites true`,
       `osd pool set ${pool} min_size 2`,
     ]),
+    'osd pool create torn 1 1 erasure ec',
+    'osd pool set torn allow_ec_overwrites true',
     'osd pool create appending 1 1 erasure ec',
     'osd pool create one 6 6',
     'osd pool set one size 1 --yes-i-really-mean-it',
@@ -52,6 +54,7 @@ export async function wreckCluster(t, seed) {
     late: 'ec',
     odd: 'clay',
     thin: 'one',
+    torn: 'torn',
   };
   for (const [name, dataPool] of Object.entries(dataPools)) {
     await rbd(['create', '--size=4M', '--object-size=256K', `--data-pool=${dataPool}`, `rbd/${name}`], options);
@@ -71,7 +74,7 @@ export async function wreckCluster(t, seed) {
   const remember = async (...names) => {
     for (const name of names) exported[name] = await exportImage(`rbd/${name}`, options);
   };
-  await remember('thin', 'coded', 'coded@s', 'child');
+  await remember('torn', 'thin', 'coded', 'coded@s', 'child');
 
   await cluster.stopOsd(2);
   await ceph(['osd', 'down', 2], options);
@@ -82,7 +85,8 @@ export async function wreckCluster(t, seed) {
   await rbd(['rm', '--no-progress', 'rbd/gone'], options);
   await remember('db', 'db@s', 'db@t', 'late');
   const prefixes = {};
-  for (const name of ['thin', 'child']) prefixes[name] = (await imageInfo(`rbd/${name}`, options)).prefix;
+  for (const name of ['db', 'coded', 'torn', 'child'])
+    prefixes[name] = (await imageInfo(`rbd/${name}`, options)).prefix;
 
   const paths = {
     0: join(cluster.folder, 'osd'),
@@ -98,6 +102,28 @@ export async function wreckCluster(t, seed) {
   // A group takes a write only once all its members have its log.
   for (const name of 'abcdefghijklmnopqrstuvwxyz') await run('rados', ['-p', 'rbd', 'create', name], options);
 
+  const [primary, ...others] = JSON.parse(await ceph(['osd', 'map', 'torn', 'any', '--format=json'], options)).acting;
+  /** Kills all OSDs while several changes to `torn` have reached only its primary. Whole stripes need nothing of the others. */
+  async function crash() {
+    const stripe = join(folderWith(t, { stripe: Buffer.alloc(8 * KIB, 1) }), 'stripe');
+    const object = (number) => objectName(prefixes.torn, number);
+    await run('rados', ['-p', 'torn', 'put', 'ready', stripe], options);
+    await Promise.all(others.map((id) => cluster.freezeOsd(id)));
+    const changes = [
+      ['put', object(0), stripe, '--offset', 8 * KIB],
+      ['put', object(0), stripe, '--offset', 64 * KIB],
+      ['rm', object(1)],
+      ['truncate', object(2), 16 * KIB],
+      ['put', object(3), stripe],
+      ['append', object(4), stripe],
+      ['put', object(15), stripe],
+    ];
+    await Promise.all(
+      changes.map((each) => attempt('rados', ['--rados_osd_op_timeout=3', '-p', 'torn', ...each], options)),
+    );
+    await Promise.all([0, 1, 2].map((id) => cluster.killOsd(id)));
+  }
+
   /** A new folder with links to these of `paths`. */
   const folderOf = (during, ...names) => {
     const folder = join(scratchFolder(during), 'osds');
@@ -105,12 +131,6 @@ export async function wreckCluster(t, seed) {
     for (const name of names) symlinkSync(paths[name], join(folder, String(name)));
     return folder;
   };
-  return {
-    env: cluster.env,
-    exported,
-    prefixes,
-    paths,
-    folderOf,
-    stop: () => Promise.all([0, 1, 2].map((id) => cluster.killOsd(id))),
-  };
+  const tornNames = [primary, others[0]].map((id) => (id === 2 ? 'recovering' : id));
+  return { env: cluster.env, exported, prefixes, paths, folderOf, crash, tornNames };
 }

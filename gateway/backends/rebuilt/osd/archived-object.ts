@@ -13,6 +13,7 @@ import type { GroupCopy } from './group-copy.js';
 export class ArchivedObject implements HeldCopy {
   readonly path: string;
   readonly lastingPath = undefined;
+  readonly isChecksummed = false;
   sizeBytes = 0;
   readonly attributeSections: Range[] = [];
   readonly omapSections: Range[] = [];
@@ -79,6 +80,7 @@ export class ArchivedObject implements HeldCopy {
   }
 
   async addOmapTo(omap: OmapBuilder): Promise<void> {
-    for await (const [key, value] of this.#entriesOf(this.omapSections)) omap.add(key, value);
+    for await (const [key, value] of this.#entriesOf(this.omapSections))
+      if (key.startsWith(omap.keyPrefix)) omap.add(key, value);
   }
 }

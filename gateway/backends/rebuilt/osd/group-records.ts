@@ -4,6 +4,7 @@ import type { CopyKind } from '../stores/file-names.js';
 import { decodeVersion, newerFirst, type Version } from './object-attributes.js';
 import { GROUP_ID_BYTES } from './osd-map.js';
 import { type Home, sortKeyOf } from './placement.js';
+import { decodeUndoSteps, type UndoStep } from './undo-steps.js';
 
 const SPECIAL_SNAPSHOTS: Record<number, CopyKind> = { [-2]: 'head', [-1]: 'snapdir' };
 const DELETING_OPERATIONS = [3, 6];
@@ -35,6 +36,8 @@ export interface ObjectId {
 export interface LogEntry extends ObjectId {
   version: Version;
   isDeletion: boolean;
+  /** Only a shard's entries have them. */
+  undoSteps(): UndoStep[];
 }
 
 /** An hobject_t. `isMax` stands for the end of all objects. */
@@ -91,7 +94,11 @@ export function withFastInfo(info: GroupInfo, decoder: CephDecoder): GroupInfo {
 export function decodeLogEntry(decoder: CephDecoder): LogEntry | undefined {
   const { body } = decoder.struct();
   const operation = body.u32();
-  const entry = { ...decodeObjectId(body), version: decodeVersion(body) };
+  const entry = {
+    ...decodeObjectId(body),
+    version: decodeVersion(body),
+    undoSteps: () => decodeUndoSteps(body.rest(), 'the log of a placement group'),
+  };
   return operation === FAILED_OPERATION ? undefined : { ...entry, isDeletion: DELETING_OPERATIONS.includes(operation) };
 }
 

@@ -10,10 +10,11 @@ import { ifAbsent, ObjectFile, readRecord } from '../stores/object-file.js';
 import { unlessTimedOut } from '../stores/object-store.js';
 import { listOmapKeys } from '../stores/omap-keys.js';
 import { GroupCopy } from './group-copy.js';
-import { decodeGroupInfo, decodeStoredLogEntry, type GroupInfo, withFastInfo } from './group-records.js';
-import { newerFirst } from './object-attributes.js';
+import { decodeGroupInfo, decodeStoredLogEntry, type GroupInfo, type LogEntry, withFastInfo } from './group-records.js';
+import { newerFirst, type Version } from './object-attributes.js';
 import { decodeOsdMap, decodeOsdNumber } from './osd-map.js';
 import { MAX_GROUP_BITS } from './pool-groups.js';
+import { ShardHistory } from './shard-history.js';
 
 const GROUP_FOLDER = /^(\d{1,10})\.([0-9a-f]{1,8})(?:s\d+)?_head$/;
 const LOG_KEY = /^(\d{10})\.(\d{20})$/;
@@ -82,25 +83,24 @@ export class MountedOsd {
     return fastInfo ? withFastInfo(info, fastInfo) : info;
   }
 
-  async #readAwaitedLog(omap: string, { lastComplete, lastUpdate }: GroupInfo) {
-    if (newerFirst(lastComplete, lastUpdate) <= 0) return [];
+  async #readLogAfter(version: Version, omap: string): Promise<LogEntry[]> {
     const { calls } = this.contents;
     const entries = [];
     for (const key of (await listOmapKeys(calls, omap, INFO_KEY)).sort()) {
       const [, epoch, change] = LOG_KEY.exec(key) ?? [];
-      if (epoch === undefined || newerFirst({ epoch: Number(epoch), change: Number(change) }, lastComplete) >= 0)
-        continue;
+      if (epoch === undefined || newerFirst({ epoch: Number(epoch), change: Number(change) }, version) >= 0) continue;
       entries.push(decodeStoredLogEntry(await readRecord(calls, join(omap, key)), join(omap, key)));
     }
-    return entries;
+    return entries.filter((entry) => entry !== undefined);
+  }
+
+  #omapOf(groupName: string): string {
+    return join(this.mount.path, groupName, 'pgmeta', 'omap');
   }
 
   async #readGroup(name: string, osd: number | undefined): Promise<GroupCopy> {
     const [, poolId, seed = ''] = GROUP_FOLDER.exec(name) ?? [];
-    const [bitsPath, omap] = [
-      join(this.mount.path, name, 'bitwise_hash_bits'),
-      join(this.mount.path, name, 'pgmeta', 'omap'),
-    ];
+    const [bitsPath, omap] = [join(this.mount.path, name, 'bitwise_hash_bits'), this.#omapOf(name)];
     const bitCount = Number.parseInt((await readRecord(this.contents.calls, bitsPath)).toString(), 10);
     if (!(bitCount >= 0 && bitCount <= MAX_GROUP_BITS)) throw new CorruptionError(bitsPath, 'it is no number of bits');
     const info = await this.#readInfo(omap);
@@ -111,7 +111,8 @@ export class MountedOsd {
       seed: Number.parseInt(seed, 16),
       bitCount,
     };
-    return new GroupCopy(place, info, await this.#readAwaitedLog(omap, info));
+    const isRecovering = newerFirst(info.lastComplete, info.lastUpdate) > 0;
+    return new GroupCopy(place, info, isRecovering ? await this.#readLogAfter(info.lastComplete, omap) : []);
   }
 
   /** Without the group's records its objects are still of use, as loose files are. */
@@ -121,13 +122,21 @@ export class MountedOsd {
     const entries = await contents.calls.listNames(folder);
     const reading = this.#readGroup(name, osd);
     const group = await reading.catch(() => undefined);
+    const history = new ShardHistory((version) => this.#readLogAfter(version, this.#omapOf(name)));
     for (const entry of entries) {
       const parsed = parseToolName(entry);
       if (parsed === undefined) continue;
-      if (group !== undefined && !parsed.isRollback) group.listedCount++;
-      const traits = { isFolder: true, group, isTemporary: mount.isTemporary };
-      contents.addCopy(new ObjectFile(join(folder, entry), parsed, contents.calls, traits));
+      const label = mount.isTemporary ? `${parsed.object} on ${mount.label}` : undefined;
+      const file = new ObjectFile(join(folder, entry), parsed, contents.calls, {
+        isFolder: true,
+        group,
+        temporaryLabel: label,
+      });
+      contents.addCopy(file);
+      if (parsed.generation !== undefined) history.addSetAside(file);
+      else if (group !== undefined) group.listedCount++;
     }
+    contents.histories.set(await reading, history);
     contents.addGroup(await reading);
   }
 }

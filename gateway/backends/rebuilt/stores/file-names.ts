@@ -12,8 +12,8 @@ export interface ObjectFileName {
   home?: Home | undefined;
   /** Set for one fragment of an erasure-coded object. */
   shard?: number | undefined;
-  /** What a shard was before a write that could still be undone. */
-  isRollback?: boolean;
+  /** Set for what a shard has put aside, in case the write of that number has to be undone. */
+  generation?: number | undefined;
 }
 
 /** `[SHARD]#POOL:HASH:NAMESPACE:KEY:OBJECT:COPY#[GENERATION]` */
@@ -49,7 +49,7 @@ export function parseToolName(name: string): ObjectFileName | undefined {
     copy: copyKindOf(copy),
     home: { poolId: Number(pool), namespace: unescapeToolName(namespace) },
     shard: hexNumberIn(shard),
-    isRollback: generation !== '',
+    generation: hexNumberIn(generation),
   };
 }
 
@@ -62,7 +62,7 @@ function parseFileStoreName(name: string): ObjectFileName | undefined {
     copy: copyKindOf(copy),
     home: poolId === undefined ? undefined : { poolId, namespace: unescapeFileStoreName(namespace) },
     shard: hexNumberIn(shard),
-    isRollback: generation !== NO_GENERATION,
+    generation: generation === NO_GENERATION ? undefined : hexNumberIn(generation),
   };
 }
 

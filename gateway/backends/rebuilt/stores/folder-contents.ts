@@ -1,6 +1,7 @@
 import { log } from '../../../log.js';
 import type { GroupCopy } from '../osd/group-copy.js';
 import type { OsdMap } from '../osd/osd-map.js';
+import type { ShardHistory } from '../osd/shard-history.js';
 import { isRbdObject } from './file-names.js';
 import type { FolderCalls } from './folder-calls.js';
 import type { HeldCopy } from './held-copy.js';
@@ -10,6 +11,8 @@ export class FolderContents {
   /** By the name of the object. One that a group's log awaits is here even without a copy. */
   readonly copies = new Map<string, HeldCopy[]>();
   readonly groups: GroupCopy[] = [];
+  /** Exports have none. */
+  readonly histories = new Map<GroupCopy, ShardHistory>();
   readonly maps: (OsdMap & { origin: string })[] = [];
   /** The OSDs of which every group could be read. */
   readonly wholeOsds = new Set<number>();
@@ -27,7 +30,8 @@ export class FolderContents {
   }
 
   addCopy(copy: HeldCopy): void {
-    if (!copy.name.isRollback && isRbdObject(copy.name.object)) this.#copiesOf(copy.name.object).push(copy);
+    if (copy.name.generation === undefined && isRbdObject(copy.name.object))
+      this.#copiesOf(copy.name.object).push(copy);
   }
 
   addGroup(group: GroupCopy): void {

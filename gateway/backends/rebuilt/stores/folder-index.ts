@@ -30,6 +30,7 @@ export class FolderIndex {
   /** What the user was told of each object's copies, and whether that makes its bytes a guess. */
   readonly #remarks = new Map<string, Map<string, boolean>>();
   readonly #warnings = new Set<string>();
+  #hasMetGuesses = false;
   readonly #decoded = decodedObjects();
 
   /** If it `isSalvaging`, a folder that can be listed only in part opens too. Stopped OSDs stay open until `cleanup`. */
@@ -62,6 +63,7 @@ export class FolderIndex {
     const options = {
       folder: place.path,
       groups,
+      histories: contents.histories,
       givenProfile: place.erasureProfile,
       isSalvaging,
       decoded: this.#decoded,
@@ -133,6 +135,11 @@ export class FolderIndex {
     return this.#groupDoubtAbout(object, home) ?? [...remarks].find(([, isGuess]) => isGuess)?.[0];
   }
 
+  /** Whether reading has met copies that differ, or that nothing checks. */
+  get hasMetGuesses(): boolean {
+    return this.#hasMetGuesses;
+  }
+
   remarksOn(object: string, home: Home | undefined): string[] {
     return [...(this.#remarks.get(`${keyOfHome(home)}\0${object}`)?.keys() ?? [])];
   }
@@ -148,6 +155,7 @@ export class FolderIndex {
     const remark: Remarker = (text, isGuess) => {
       const key = `${keyOfHome(home)}\0${object}`;
       this.#remarks.set(key, (this.#remarks.get(key) ?? new Map()).set(text, isGuess));
+      this.#hasMetGuesses ||= isGuess;
       this.#warnOnce(text);
     };
     let found: JoinedObject | undefined;

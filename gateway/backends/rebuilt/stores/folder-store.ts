@@ -6,12 +6,21 @@ import { decodeSnapSet, SNAP_SET_ATTRIBUTE, type SnapSet } from '../osd/object-a
 import type { FolderPlace } from './address.js';
 import type { CopyKind } from './file-names.js';
 import type { FolderIndex } from './folder-index.js';
-import type { JoinedObject } from './held-copy.js';
+import type { HeldCopy, JoinedObject } from './held-copy.js';
 import { type ObjectFacts, type ObjectStore, OmapBuilder } from './object-store.js';
+
+async function readSnapSet(copy: HeldCopy): Promise<SnapSet | undefined> {
+  const bytes = await copy.attribute(SNAP_SET_ATTRIBUTE);
+  // What was read, or found missing, counts only if the file is still the same.
+  await copy.stat();
+  if (copy.group && bytes === undefined) throw new CorruptionError(copy.path, 'it lacks its snapset attribute');
+  return bytes && decodeSnapSet(bytes, `the SnapSet of ${copy.path}`);
+}
 
 /** Objects in files, where it falls to the reader to pick the copy that belongs to a snapshot. */
 export class FolderStore implements ObjectStore {
   readonly toleratesTimeouts = false;
+  readonly #snapSets = new WeakMap<JoinedObject, SnapSet | undefined>();
   #hasWarnedOfGuessing = false;
 
   constructor(
@@ -22,6 +31,10 @@ export class FolderStore implements ObjectStore {
 
   get hasGaps(): boolean {
     return this.index.hasGaps(this.place.home);
+  }
+
+  get hasMetGuesses(): boolean {
+    return this.index.hasMetGuesses;
   }
 
   doubtAbout(name: string): string | undefined {
@@ -42,9 +55,12 @@ export class FolderStore implements ObjectStore {
   }
 
   async omap(name: string, keyPrefix?: string): Promise<Map<string, Buffer>> {
-    const omap = new OmapBuilder(name, keyPrefix);
-    await (await (await this.#head(name))?.holder())?.addOmapTo(omap);
-    return omap.entries;
+    const read = async (copy: HeldCopy) => {
+      const omap = new OmapBuilder(name, keyPrefix);
+      await copy.addOmapTo(omap);
+      return omap.entries;
+    };
+    return (await (await this.#head(name))?.ask('omap', read)) ?? new Map();
   }
 
   async *names(): AsyncGenerator<string[]> {
@@ -78,12 +94,10 @@ export class FolderStore implements ObjectStore {
   }
 
   async #snapSetOf(name: string): Promise<SnapSet | undefined> {
-    const holder = await ((await this.#copyOf(name, 'head')) ?? (await this.#copyOf(name, 'snapdir')))?.holder();
-    const bytes = await holder?.attribute(SNAP_SET_ATTRIBUTE);
-    // What was read, or found missing, counts only if the file is still the same.
-    await holder?.stat();
-    if (holder?.group && bytes === undefined) throw new CorruptionError(holder.path, 'it lacks its snapset attribute');
-    return bytes && decodeSnapSet(bytes, `the SnapSet of ${name}`);
+    const holder = (await this.#copyOf(name, 'head')) ?? (await this.#copyOf(name, 'snapdir'));
+    if (holder === undefined) return undefined;
+    if (!this.#snapSets.has(holder)) this.#snapSets.set(holder, await holder.ask('snapset', readSnapSet));
+    return this.#snapSets.get(holder);
   }
 
   async #guessAsOfSnapshot(name: string, snapshotId: number): Promise<JoinedObject | undefined> {

@@ -19,6 +19,10 @@ export interface HeldCopy {
   readonly group: GroupCopy | undefined;
   /** A file that holds its bytes and nothing else, and will still be there after this command. */
   readonly lastingPath: string | undefined;
+  /** False where its group vouches for its version, and nothing for its bytes. */
+  readonly isChecksummed: boolean;
+  /** Set for a shard on which an append was undone. */
+  readonly mayBeTooLong?: boolean;
 
   /** Remembers which file this is. One that cannot be read now says so when it is needed. */
   pin(): Promise<void>;
@@ -43,8 +47,8 @@ export interface JoinedObject {
   read(offset: number, length: number, address: Address): Promise<void>;
   /** Reads and compares all that there is of it. Rejects if `read` would. */
   verify(): Promise<void>;
-  /** The copy to ask for its attributes and its omap. */
-  holder(): Promise<HeldCopy>;
+  /** What its copies agree on, of what is beside its bytes. `what` completes "the ... of OBJECT". */
+  ask<Value>(what: string, read: (copy: HeldCopy) => Promise<Value>): Promise<Value>;
 }
 
 /** Hears what the user should know of an object that can be read. With `isGuess`, its bytes may be wrong. */

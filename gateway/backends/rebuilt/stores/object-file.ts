@@ -90,23 +90,27 @@ export function ifAbsent<Fallback>(fallback: Fallback) {
 export class ObjectFile implements HeldCopy {
   readonly #data: FilePin;
   readonly #isFolder: boolean;
+  readonly path: string;
   readonly group: GroupCopy | undefined;
   readonly lastingPath: string | undefined;
+  readonly isChecksummed = true;
 
+  /** `temporaryLabel` is what messages call one whose `location` ends with this command. */
   constructor(
-    readonly path: string,
+    private readonly location: string,
     readonly name: ObjectFileName,
     private readonly calls: FolderCalls,
     {
       isFolder,
       group,
-      isTemporary,
-    }: { isFolder: boolean; group?: GroupCopy | undefined; isTemporary?: boolean | undefined },
+      temporaryLabel,
+    }: { isFolder: boolean; group?: GroupCopy | undefined; temporaryLabel?: string | undefined },
   ) {
-    this.#data = new FilePin(isFolder ? join(path, 'data') : path);
+    this.#data = new FilePin(isFolder ? join(location, 'data') : location);
     this.#isFolder = isFolder;
+    this.path = temporaryLabel ?? location;
     this.group = group;
-    this.lastingPath = isTemporary ? undefined : this.#data.path;
+    this.lastingPath = temporaryLabel === undefined ? this.#data.path : undefined;
   }
 
   async pin(): Promise<void> {
@@ -141,12 +145,12 @@ export class ObjectFile implements HeldCopy {
 
   async attribute(name: string): Promise<Buffer | undefined> {
     if (this.#isFolder)
-      return readRecord(this.calls, join(this.path, 'attr', name)).catch(this.#ifOnlyThatIsAbsent(undefined));
+      return readRecord(this.calls, join(this.location, 'attr', name)).catch(this.#ifOnlyThatIsAbsent(undefined));
     // FileStore spreads a long value over NAME, NAME@1, NAME@2 and so on.
     const parts: Buffer[] = [];
     for (;;) {
       const partName = `user.ceph.${name}${parts.length ? `@${parts.length}` : ''}`;
-      const part = await this.calls.ask(`examine ${this.path}`, () => readExtendedAttribute(this.path, partName));
+      const part = await this.calls.ask(`examine ${this.path}`, () => readExtendedAttribute(this.location, partName));
       if (part === undefined) return parts.length === 0 ? undefined : Buffer.concat(parts);
       parts.push(part);
     }
@@ -160,7 +164,7 @@ export class ObjectFile implements HeldCopy {
 
   async addOmapTo(omap: OmapBuilder): Promise<void> {
     if (!this.#isFolder) return;
-    const folder = join(this.path, 'omap');
+    const folder = join(this.location, 'omap');
     for (const key of await listOmapKeys(this.calls, folder).catch(this.#ifOnlyThatIsAbsent([])))
       if (key.startsWith(omap.keyPrefix)) omap.add(key, await readRecord(this.calls, join(folder, key)));
   }

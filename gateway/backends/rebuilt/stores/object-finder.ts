@@ -1,6 +1,6 @@
 /** Decides, for the objects of one pool in a folder, which exist and which of their copies count. */
 import { isDeepStrictEqual } from 'node:util';
-import { BlockgateError, Errno, messageOf } from '../../../../native/errors.js';
+import { BlockgateError, Errno, errnoOf, messageOf } from '../../../../native/errors.js';
 import { CorruptionError } from '../../../layout/on-disk.js';
 import { type ErasureProfile, profileFrom } from '../erasure/profile.js';
 import { ReedSolomon } from '../erasure/reed-solomon.js';
@@ -8,6 +8,8 @@ import type { GroupCopy } from '../osd/group-copy.js';
 import type { ObjectId } from '../osd/group-records.js';
 import { formatVersion, newerFirst, type ObjectInfo, type Version } from '../osd/object-attributes.js';
 import type { PoolGroups, Standing } from '../osd/pool-groups.js';
+import type { ShardHistory } from '../osd/shard-history.js';
+import { agreedBy } from './agreement.js';
 import { type HeldCopy, infoOf, type JoinedObject, type Remarker } from './held-copy.js';
 import { unlessTimedOut } from './object-store.js';
 import { joinReplicas } from './replicas.js';
@@ -18,9 +20,22 @@ export interface FinderOptions {
   folder: string;
   /** Absent where there is nothing but loose files. */
   groups: PoolGroups | undefined;
+  histories: ReadonlyMap<GroupCopy, ShardHistory>;
   givenProfile: ErasureProfile | undefined;
   isSalvaging: boolean;
   decoded: DecodedObjects;
+}
+
+const MAX_CAUSES = 3;
+
+interface Search {
+  id: ObjectId;
+  /** Its placement group, for messages. */
+  where: string;
+  files: readonly HeldCopy[];
+  remark: Remarker;
+  /** Gathers why the witnesses so far have led nowhere. */
+  failures: unknown[];
 }
 
 /** The copies of one object whose versions could be read, and why the others' could not. */
@@ -90,10 +105,11 @@ export class ObjectFinder {
   }
 
   /** From the copies that have this version, wherever they are: an outdated OSD still has what has not changed since. */
-  #join(version: Version, { infos }: Versions, remark: Remarker): Promise<JoinedObject> | JoinedObject | undefined {
-    const [first, ...others] = [...infos].flatMap(([file, info]) => (newerFirst(info, version) === 0 ? file : []));
+  async #join(version: Version, { infos }: Versions, remark: Remarker): Promise<JoinedObject | undefined> {
+    const current = [...infos].flatMap(([file, info]) => (newerFirst(info, version) === 0 ? file : []));
+    const [first, ...others] = current;
     if (first === undefined) return undefined;
-    const info = infos.get(first) as ObjectInfo;
+    const info = await agreedBy(current, 'size and state', async (file) => infos.get(file) as ObjectInfo, remark);
     const alike = others.filter(({ name }) => (name.shard === undefined) === (first.name.shard === undefined));
     if (first.name.shard === undefined) return joinReplicas([first, ...alike], remark, info);
     return new JoinedShards([first, ...alike], info, {
@@ -134,39 +150,78 @@ export class ObjectFinder {
       if (files.length > 0) return this.findLoose(files, remark);
       throw new BlockgateError(Errno.EIO, `${id.object} belongs to ${where}, which is not in ${this.options.folder}`);
     }
+    const runs = byLastUpdate(standing.witnesses);
     const versions = await readVersions(files);
     const failures: unknown[] = [];
-    let isAbsent = false;
-    // The last write before a crash may have reached too few shards to be read. If a witness lacks it, it was never answered.
-    for (const peers of byLastUpdate(standing.witnesses)) {
-      for (const witness of peers) {
-        try {
-          const version = this.#versionBy(witness, id, files, versions);
-          isAbsent ||= version === 'absent';
-          if (version === 'absent' || version === 'unknown') continue;
-          const joined = await this.#join(version, versions, remark);
-          const cause = `no OSD here has version ${formatVersion(version)} of ${id.object}, which ${where} still awaited`;
-          if (joined === undefined) throw new BlockgateError(Errno.EIO, cause);
-          for (const error of versions.failures.values())
-            remark(`a copy of ${id.object} is not used: ${messageOf(error)}`, false);
-          if (isAbsent) remark(`${id.object} is missing from a copy of ${where}`, false);
-          return joined;
-        } catch (error) {
-          failures.push(error);
-        }
-      }
-      // Peers have had the same writes, so one that lacks what another has, has lost it.
-      if (
-        isAbsent &&
-        !peers.some((peer) => files.some(({ group }) => group === peer) && peer.testimonyOn(id) === 'holds')
-      )
-        return undefined;
-      isAbsent = false;
+    // The last writes before a crash may have reached too few shards to be read. If a witness lacks one, it was never answered.
+    for (const peers of runs) {
+      const found = await this.#byPeers(peers, { id, where, files, remark, failures }, versions);
+      if (found !== 'unknown') return found;
     }
+    const oldest = runs.at(-1) as GroupCopy[];
+    if (runs.length > 1 && groups.record?.erasure !== undefined) {
+      const earlier = await this.#undoTo(
+        (oldest[0] as GroupCopy).info.lastUpdate,
+        runs.slice(0, -1).flat(),
+        id,
+        files,
+        failures,
+      );
+      const found = await this.#byPeers(
+        oldest,
+        { id, where, files, remark, failures },
+        await readVersions([...files, ...earlier]),
+      );
+      if (found !== 'unknown') return found;
+    }
+    const causes = [...new Set(failures.map(messageOf))];
+    if (causes.length > 1) throw new BlockgateError(errnoOf(failures[0]), causes.slice(0, MAX_CAUSES).join('; '));
     throw (
       failures[0] ??
       new BlockgateError(Errno.EIO, `${id.object} belongs to a part of ${where} that no current copy here has`)
     );
+  }
+
+  /** The shards that `witnesses` had of the object when the group was at `version`. */
+  async #undoTo(
+    version: Version,
+    witnesses: GroupCopy[],
+    id: ObjectId,
+    files: readonly HeldCopy[],
+    failures: unknown[],
+  ) {
+    const shards: (HeldCopy | undefined)[] = [];
+    for (const witness of witnesses) {
+      const undoing = this.options.histories.get(witness)?.shardAt(
+        version,
+        id,
+        files.find(({ group }) => group === witness),
+      );
+      shards.push(await undoing?.catch(unlessTimedOut((error) => void failures.push(error))));
+    }
+    return shards.filter((shard) => shard !== undefined).filter((shard) => !files.includes(shard));
+  }
+
+  /** `peers` have had the same writes, so one that lacks what another has, has lost it. */
+  async #byPeers(peers: GroupCopy[], { id, where, files, remark, failures }: Search, versions: Versions) {
+    const isHeldBy = (peer: GroupCopy) => peer.testimonyOn(id) === 'holds' && files.some(({ group }) => group === peer);
+    for (const peer of peers) {
+      try {
+        const version = this.#versionBy(peer, id, files, versions);
+        if (version === 'absent' && !peers.some(isHeldBy)) return undefined;
+        if (version === 'absent') remark(`${id.object} is missing from ${peer.place.label}`, false);
+        if (version === 'absent' || version === 'unknown') continue;
+        const joined = await this.#join(version, versions, remark);
+        const cause = `no OSD here has version ${formatVersion(version)} of ${id.object}, which ${where} still awaited`;
+        if (joined === undefined) throw new BlockgateError(Errno.EIO, cause);
+        for (const error of versions.failures.values())
+          remark(`a copy of ${id.object} is not used: ${messageOf(error)}`, false);
+        return joined;
+      } catch (error) {
+        failures.push(error);
+      }
+    }
+    return 'unknown';
   }
 
   #versionBy(witness: GroupCopy, id: ObjectId, files: readonly HeldCopy[], { infos, failures }: Versions) {

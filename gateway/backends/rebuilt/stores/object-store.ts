@@ -27,6 +27,8 @@ export interface ObjectStore {
   readonly toleratesTimeouts: boolean;
   /** Set if `names` may lack objects that exist, or `doubtAbout` may have something to say of objects that do not. */
   readonly hasGaps: boolean;
+  /** Set once reading has brought up a doubt that only reading the same again would. */
+  readonly hasMetGuesses: boolean;
   /** Why what the store has said of an object, be it only that there is none, may not be what its cluster had. */
   doubtAbout(name: string): string | undefined;
   /** Resolves to the bytes read, which are fewer where the object ends. */

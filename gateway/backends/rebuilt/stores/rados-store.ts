@@ -49,6 +49,7 @@ export class RadosStore implements ObjectStore {
   readonly place: PoolPlace;
   readonly snapshotId: number | undefined;
   readonly hasGaps = false;
+  readonly hasMetGuesses = false;
   readonly #rados = radosObjects();
   readonly #pool: Address;
   readonly #close: () => Promise<void>;

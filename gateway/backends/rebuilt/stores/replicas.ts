@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { Errno, errnoOf, messageOf } from '../../../../native/errors.js';
 import { CorruptionError } from '../../../layout/on-disk.js';
 import { formatVersion, newerFirst, type ObjectInfo } from '../osd/object-attributes.js';
+import { agreedBy, UNCHECKED_EXPORT } from './agreement.js';
 import { type FileFacts, type HeldCopy, infoOf, type JoinedObject, type Remarker } from './held-copy.js';
 import { MAX_OBJECT_BYTES } from './object-store.js';
 
@@ -65,6 +66,7 @@ async function chooseReplica(files: readonly HeldCopy[], remark: Remarker): Prom
     const reason = criteria.find(([, compare]) => compare(best, rival) > 0)?.[0] ?? 'it is first, which is a guess';
     remark(`replicas of ${object} differ: ${best.file.path} is used, not ${rival.file.path}, as ${reason}`, true);
   }
+  if (readable.length === 1 && !best.file.isChecksummed) remark(UNCHECKED_EXPORT, true);
   return best;
 }
 
@@ -95,6 +97,6 @@ export async function joinReplicas(
       const chosen = await choose();
       if (files.length === 1) await readWhole(chosen.file, sizeBytes);
     },
-    holder: async () => (known?.sizeBytes ? (files[0] as HeldCopy) : (await choose()).file),
+    ask: (what, read) => agreedBy(known ? files : [file as HeldCopy], what, read, remark),
   };
 }

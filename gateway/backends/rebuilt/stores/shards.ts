@@ -7,6 +7,7 @@ import { CorruptionError } from '../../../layout/on-disk.js';
 import { splitRange } from '../../../layout/split-range.js';
 import type { ReedSolomon } from '../erasure/reed-solomon.js';
 import { formatVersion, type ObjectInfo } from '../osd/object-attributes.js';
+import { agreedBy, UNCHECKED_EXPORT } from './agreement.js';
 import type { HeldCopy, JoinedObject, Remarker } from './held-copy.js';
 import { MAX_OBJECT_BYTES, unlessTimedOut } from './object-store.js';
 
@@ -21,6 +22,8 @@ export interface Joining {
   decoded: DecodedObjects;
   remark: Remarker;
 }
+
+const NO_SPARE = "some objects have no spare shard, so only the OSDs' own checksums vouch for their bytes";
 
 const formatShards = (numbers: Iterable<number | undefined>) => [...new Set(numbers)].sort().join(', ') || 'none';
 
@@ -55,8 +58,8 @@ export class JoinedShards implements JoinedObject {
     const { dataCount, parityCount, unitBytes } = this.joining.code.profile;
     const shardBytes = alignUp(this.sizeBytes, dataCount * unitBytes) / dataCount;
     const { sizeBytes } = await file.stat();
-    if (sizeBytes === shardBytes && (file.name.shard as number) < dataCount + parityCount)
-      return file.readStart(shardBytes);
+    const fits = sizeBytes === shardBytes || (file.mayBeTooLong && sizeBytes > shardBytes);
+    if (fits && (file.name.shard as number) < dataCount + parityCount) return file.readStart(shardBytes);
     const cause = `${file.path}, with ${sizeBytes} bytes, is no shard of ${this.sizeBytes} bytes under k=${dataCount} m=${parityCount} stripe_unit=${unitBytes}`;
     throw new BlockgateError(Errno.EIO, cause);
   }
@@ -84,6 +87,10 @@ export class JoinedShards implements JoinedObject {
     }
     if (wrongShard !== undefined)
       remark(`shard ${wrongShard} of ${this.#object} is not used: all others contradict it`, false);
+    if (shards.size === code.profile.dataCount) {
+      const isGuess = this.files.some(({ isChecksummed }) => !isChecksummed);
+      remark(isGuess ? UNCHECKED_EXPORT : NO_SPARE, isGuess);
+    }
     return data;
   }
 
@@ -112,7 +119,7 @@ export class JoinedShards implements JoinedObject {
     if (this.sizeBytes > 0) await this.#dataShards();
   }
 
-  async holder(): Promise<HeldCopy> {
-    return this.files[0];
+  ask<Value>(what: string, read: (copy: HeldCopy) => Promise<Value>): Promise<Value> {
+    return agreedBy(this.files, what, read, this.joining.remark);
   }
 }

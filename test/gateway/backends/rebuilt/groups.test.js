@@ -1,12 +1,16 @@
 /** The states of a placement group that a real cluster is in too briefly to be stopped there. */
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import fc from 'fast-check';
+import { CephDecoder } from '#dist/gateway/backends/rbd/ceph-decoder.js';
 import { parseProfile } from '#dist/gateway/backends/rebuilt/erasure/profile.js';
 import { GroupCopy } from '#dist/gateway/backends/rebuilt/osd/group-copy.js';
 import { groupBitsOf, objectHash, sortKeyOf } from '#dist/gateway/backends/rebuilt/osd/placement.js';
 import { PoolGroups } from '#dist/gateway/backends/rebuilt/osd/pool-groups.js';
+import { decodeUndoSteps } from '#dist/gateway/backends/rebuilt/osd/undo-steps.js';
 import { ObjectFinder } from '#dist/gateway/backends/rebuilt/stores/object-finder.js';
-import { objectInfo } from '../../../support/rbd-encoding.js';
+import { damageAt, damaged, resultOrRefusal } from '../../../support/corruption.js';
+import { list, objectInfo, struct, text, u8, u32, u64 } from '../../../support/rbd-encoding.js';
 
 const ID = { object: 'rbd_data.ab.0000000000000000', copy: 'head', home: { poolId: 1, namespace: '' }, hash: 0b0110 };
 const version = (change, epoch = 9) => ({ epoch, change });
@@ -28,7 +32,11 @@ function member(osd, { at = 20, holds, shard, log = [], bitCount = 2, ...info } 
     log.map((entry) => ({ ...ID, ...entry })),
   );
   const attribute = async () => objectInfo({ change: holds, sizeBytes: 1 });
-  return { group, files: holds === undefined ? [] : [{ path: place.label, name: { ...ID, shard }, group, attribute }] };
+  return {
+    group,
+    files:
+      holds === undefined ? [] : [{ path: place.label, name: { ...ID, shard }, group, attribute, isChecksummed: true }],
+  };
 }
 
 /** Resolves to the version that is read, "hole" or the error, and what doubt there is. */
@@ -141,5 +149,33 @@ test('objects are placed as Ceph 16 placed them', () => {
   assert.deepEqual(
     [0, 1, 2, 3, 4, 5, 6, 7].map((hash) => groupBitsOf(hash, 6)),
     [3, 3, 2, 2, 3, 3, 2, 2],
+  );
+});
+
+test("a shard's steps back are read in reverse, and with any damage give steps or a refusal", async () => {
+  const bytesOf = (bytes) => Buffer.concat([u32(bytes.length), bytes]);
+  const steps = [
+    struct(1, 1, u8(2), list([Buffer.concat([text('_'), u8(1), text('old')]), Buffer.concat([text('new'), u8(0)])])),
+    struct(1, 1, u8(1), u64(8192)),
+    struct(2, 2, u8(7), u64(480), list([Buffer.concat([u64(4096), u64(8192)])])),
+  ];
+  const undo = struct(2, 2, u8(1), u8(0), bytesOf(Buffer.concat(steps)));
+  const entry = Buffer.concat([Buffer.alloc(12), struct(2, 2), Buffer.alloc(8), text(''), u64(0), undo]);
+  const decode = (bytes) => decodeUndoSteps(new CephDecoder(bytes, 'it'), 'it');
+  assert.deepEqual(decode(entry), [
+    { kind: 'restore extents', generation: 480, extents: [{ offset: 4096, length: 8192 }] },
+    {
+      kind: 'restore attributes',
+      values: new Map([
+        ['_', Buffer.from('old')],
+        ['new', undefined],
+      ]),
+    },
+  ]);
+  await fc.assert(
+    fc.asyncProperty(damageAt(fc.nat(entry.length)), async (damage) => {
+      assert.ok(((await resultOrRefusal(() => decode(damaged(entry, damage))))?.length ?? 0) <= steps.length);
+    }),
+    { numRuns: 2000 },
   );
 });

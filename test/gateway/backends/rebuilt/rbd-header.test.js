@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
+import { decodeObjectInfo, decodeSnapSet } from '#dist/gateway/backends/rebuilt/osd/object-attributes.js';
 import { decodeFormat1Header, decodeFormat2Header } from '#dist/gateway/backends/rebuilt/rbd-header.js';
 import { parseObjectFileName } from '#dist/gateway/backends/rebuilt/stores/file-names.js';
-import { decodeObjectInfo, decodeSnapSet } from '#dist/gateway/backends/rebuilt/stores/object-attributes.js';
 import { placeOf } from '#dist/gateway/layout/striping.js';
 import { damageAt, damaged, resultOrRefusal } from '../../../support/corruption.js';
 import {
@@ -139,7 +139,7 @@ test('file names tell the object and which copy of it', () => {
     assert.deepEqual([parsed?.object, parsed?.copy, parsed?.shard], [object, copy, shard], name);
   }
   for (const name of [`1#1:5f474f80:::${v2}:head#1c`, `${escaped}__head_F2F2E2FA__1_1c_2`])
-    assert.ok(parseObjectFileName(name).isRollback, name);
+    assert.equal(parseObjectFileName(name).generation, 0x1c, name);
   for (const name of ['notes.txt', `${v2}.bak`, `${v1}0`, 'rbd_data.10ab'])
     assert.equal(parseObjectFileName(name), undefined, name);
 });
