@@ -3,6 +3,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { sendLogsTo } from '../../gateway/log.js';
 import { messageOf } from '../../native/errors.js';
+import { parsePath } from '../service/config/values.js';
 import { poolForms, SOURCE_KINDS } from '../sources/source-kinds.js';
 import { parseSize } from '../text/units.js';
 import { remark } from './output.js';
@@ -59,6 +60,11 @@ export function withAccessOptions(command: Command): Command {
     .option('--id <user>', 'the Ceph user (default: admin)')
     .option('--keyring <file>', "the file with that user's key")
     .option('--secrets <dir>', "the folder with libvirt's secrets, for libvirt: sources")
+    .option(
+      '--allow-parent <path>',
+      "let a qcow2: image have this parent, or parents in this folder (default: only in the image's own)",
+      repeatable((text) => parsePath(text, '.')),
+    )
     .optionsGroup('Options:');
 }
 

@@ -3,10 +3,10 @@ import type { VolumeLayout } from '../../gateway/fuse/volume-parts.js';
 import { type InnerPart, isWritablePart, pathOfPart, type VolumePart, WHOLE_DISK } from '../../gateway/nested/parts.js';
 import { Errno, systemError } from '../../native/errors.js';
 import { openPool } from '../pools/drivers/open-pool.js';
-import type { VolumeSource } from '../pools/names.js';
 import { isTemporary } from '../pools/temporary-names.js';
 import { hasObjects, type ObjectView } from '../recovery/object-view.js';
-import { formatSource } from '../sources/source.js';
+import { imageSnapshots } from '../sources/images.js';
+import { type DiskSource, formatSource } from '../sources/source.js';
 import { objectFolder } from './object-nodes.js';
 import type { Children, DirectoryNode, FileNode, TreeNode } from './tree.js';
 import { identityOf, type MountedVolume, mayWrite, type VolumeAccess } from './volume-access.js';
@@ -116,15 +116,25 @@ function partFolder(access: VolumeAccess, mounted: MountedVolume, path: string):
   });
 }
 
-async function snapshotFolders(access: VolumeAccess, { head }: MountedVolume, source: VolumeSource): Promise<Children> {
+function hasSnapshots(source: DiskSource): boolean {
+  if (source.snapshot !== undefined) return false;
+  return source.kind === 'volume' ? source.pool.backend !== 'dir' : source.isImage === true;
+}
+
+async function snapshotsOf(source: DiskSource): Promise<DiskSource[]> {
+  if (source.kind === 'derived') return (await imageSnapshots(source)).map((snapshot) => snapshot.source);
+  const snapshots = await openPool(source.pool).snapshots(source.volume);
+  return snapshots.filter(({ name }) => !isTemporary(name)).map(({ name }) => ({ ...source, snapshot: name }));
+}
+
+async function snapshotFolders(access: VolumeAccess, { head }: MountedVolume, source: DiskSource): Promise<Children> {
   const config = { ...head.config, hasOverlay: false };
-  const folderOf = (snapshot: string) =>
+  const folderOf = (frozen: DiskSource) =>
     new VolumeDirectory(access, () => ({
-      served: access.gateway.catalog.exportOf(config, `${head.name}@${snapshot}`, { ...source, snapshot }),
+      served: access.gateway.catalog.exportOf(config, `${head.name}@${frozen.snapshot}`, frozen),
       head,
     }));
-  const snapshots = await openPool(source.pool).snapshots(source.volume);
-  return new Map(snapshots.filter(({ name }) => !isTemporary(name)).map(({ name }) => [name, folderOf(name)]));
+  return new Map((await snapshotsOf(source)).map((frozen) => [frozen.snapshot as string, folderOf(frozen)]));
 }
 
 /** An image's name may come to mean another image, so its view goes by the volume that the name means now. */
@@ -165,7 +175,7 @@ export class VolumeDirectory implements DirectoryNode {
         'objects',
         objectFolder((work) => useObjects(access, mounted, work)),
       );
-    if (source.kind === 'volume' && source.snapshot === undefined && source.pool.backend !== 'dir') {
+    if (hasSnapshots(source)) {
       children.set(
         'snapshots',
         folder(() => snapshotFolders(access, mounted, source)),

@@ -21,7 +21,7 @@ const packed = (name: string, command = `${name} -d`) => ({
 /** The signature as Latin-1, its offset, and what it marks. The first that matches counts. */
 const SIGNATURES: [string, number, ContainerFormat][] = [
   ['QFI\xfb\0\0\0\x01', 0, image('qcow', 'qcow')],
-  ['QFI\xfb', 0, image('qcow2', 'qcow2')],
+  ['QFI\xfb', 0, { name: 'a qcow2 image', remedy: 'For the disk inside it, put qcow2: before its name' }],
   ['QED\0', 0, image('QED', 'qed')],
   ['KDMV', 0, image('VMDK', 'vmdk')],
   ['COWD', 0, image('VMDK', 'vmdk')],

@@ -1,5 +1,6 @@
 /** From a source to something that a thread can open. */
 
+import { type DeviceSpec, withBaseOfSpec } from '../../gateway/backends/open-device.js';
 import type { BlockDevice } from '../../gateway/device.js';
 import { openPool } from '../pools/drivers/open-pool.js';
 import { type PreparedDisk, type PrepareOptions, usePrepared } from '../pools/prepared-disk.js';
@@ -11,8 +12,9 @@ async function prepareStack(source: DiskSource, options: PrepareOptions): Promis
   const { spec, inner } = source;
   if (inner === undefined || spec.kind !== 'layer') return { spec, release: async () => {} };
   const below = await prepareStack(inner, { ...options, readOnly: options.readOnly || isFrozen(source) });
+  const keptStill = (base: DeviceSpec) => (base.kind === 'local' ? { ...base, mustNotChange: true } : base);
   return {
-    spec: { ...spec, inner: below.spec },
+    spec: { ...spec, inner: source.isImage ? withBaseOfSpec(below.spec, keptStill) : below.spec },
     identity: below.identity,
     release: () => below.release(),
     diagnose: async () => below.diagnose?.(),

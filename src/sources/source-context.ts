@@ -1,12 +1,17 @@
 /** From the options that go with a source's text to what resolving it needs. */
+import { resolve } from 'node:path';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { resolveDisk } from './resolve.js';
 import { type DiskSource, rebuiltSpecOf } from './source.js';
 import type { RebuildHints, SourceContext } from './source-kind.js';
 import type { AccessOptions, SourceOptions } from './source-options.js';
 
-export function accessContextOf({ conf, id, keyring, secrets }: AccessOptions): SourceContext {
-  return { ceph: { conf, id, keyring }, secretDirectory: secrets };
+export function accessContextOf({ conf, id, keyring, secrets, allowParent }: AccessOptions): SourceContext {
+  return {
+    ceph: { conf, id, keyring },
+    secretDirectory: secrets,
+    allowedParents: allowParent?.map((path) => resolve(path)),
+  };
 }
 
 export function sourceContextOf(flags: SourceOptions): SourceContext {

@@ -22,6 +22,8 @@ export interface SourceContext {
   hints?: RebuildHints | undefined;
   /** Where to look for libvirt's secrets. */
   secretDirectory?: string | undefined;
+  /** Files and folders, besides its own, from which an image may take its parents. */
+  allowedParents?: string[] | undefined;
 }
 
 export interface Parsing extends SourceContext {

@@ -6,6 +6,7 @@ export interface SourceOptions {
   id?: string;
   keyring?: string;
   secrets?: string;
+  allowParent?: string[];
   /** This and the rest describe a rados: or objects: source. Sizes are in bytes. */
   size?: number;
   objectSize?: number;
@@ -18,4 +19,4 @@ export interface SourceOptions {
   damageMap?: string;
 }
 
-export type AccessOptions = Pick<SourceOptions, 'conf' | 'id' | 'keyring' | 'secrets'>;
+export type AccessOptions = Pick<SourceOptions, 'conf' | 'id' | 'keyring' | 'secrets' | 'allowParent'>;

@@ -18,6 +18,8 @@ export interface DerivedSource {
   /** Completes the sentence "it is ...". */
   description: string;
   readOnly: boolean;
+  /** Its layer opens an `ImageDevice`, and takes a `snapshot` among its settings. */
+  isImage?: boolean | undefined;
   spec: RebuiltSpec | LayerSpec;
   /** The source behind its prefix. A layer gets that one's device. */
   inner?: DiskSource | undefined;

@@ -15,12 +15,10 @@ const Qemu = { DOES: 100n, FORBIDS: 200n, READ: 0n, WRITE: 1n, RESIZE: 3n } as c
 /** A reader forbids nothing and is never refused, so that the disk of a running VM can be read. */
 const READER_BYTES = [IN_USE_BYTE, Qemu.DOES + Qemu.READ];
 const WRITER_BYTES = [Qemu.DOES + Qemu.WRITE, Qemu.FORBIDS + Qemu.WRITE, Qemu.FORBIDS + Qemu.RESIZE];
-const RIVAL_BYTES = [
-  Qemu.FORBIDS + Qemu.READ,
-  Qemu.FORBIDS + Qemu.WRITE,
-  Qemu.DOES + Qemu.WRITE,
-  Qemu.DOES + Qemu.RESIZE,
-];
+/** For a reader that cannot follow changes. Sharing the writer's byte keeps that from being owned. */
+const FORBIDDING_BYTES = [WRITER_BYTE, Qemu.FORBIDS + Qemu.WRITE, Qemu.FORBIDS + Qemu.RESIZE];
+const CHANGING_BYTES = [Qemu.DOES + Qemu.WRITE, Qemu.DOES + Qemu.RESIZE];
+const RIVAL_BYTES = [Qemu.FORBIDS + Qemu.READ, Qemu.FORBIDS + Qemu.WRITE, ...CHANGING_BYTES];
 /** A killed writer keeps its claim until its last write has landed, and udev claims devices briefly. */
 const CLAIM_ATTEMPTS = 10;
 const CLAIM_RETRY_MS = 100;
@@ -39,14 +37,14 @@ export function openError(path: string, error: unknown): BlockgateError {
 }
 
 /** Resolves to who is in the way, if anybody. Some network filesystems have no locks, and are served even so. */
-async function takeLocks(file: HeldFile, readOnly: boolean): Promise<string | undefined> {
+async function takeLocks(file: HeldFile, { readOnly, mustNotChange }: Access): Promise<string | undefined> {
   const lock = (byte: bigint, type: 'shared' | 'exclusive') => tryLockHeldByte(file, byte, type).catch(() => true);
   for (const byte of READER_BYTES) await lock(byte, 'shared');
-  if (readOnly) return undefined;
-  if (!(await lock(WRITER_BYTE, 'exclusive'))) return SOMEBODY;
+  if (readOnly && !mustNotChange) return undefined;
+  if (!readOnly && !(await lock(WRITER_BYTE, 'exclusive'))) return SOMEBODY;
   // Locking comes before looking, as in QEMU, so that of two who start together at least one sees the other.
-  for (const byte of WRITER_BYTES) if (!(await lock(byte, 'shared'))) return SOMEBODY;
-  for (const byte of RIVAL_BYTES) {
+  for (const byte of readOnly ? FORBIDDING_BYTES : WRITER_BYTES) if (!(await lock(byte, 'shared'))) return SOMEBODY;
+  for (const byte of readOnly ? CHANGING_BYTES : RIVAL_BYTES) {
     if (await isHeldLockedByAnother(file, byte).catch(() => false)) return 'QEMU or one of its tools has locked it';
   }
   return undefined;
@@ -54,6 +52,7 @@ async function takeLocks(file: HeldFile, readOnly: boolean): Promise<string | un
 
 interface Access {
   readOnly: boolean;
+  mustNotChange?: boolean | undefined;
   direct?: boolean | undefined;
 }
 
@@ -78,10 +77,14 @@ export async function claim(place: HeldFile, { kind, device }: FileStatus, acces
     const file = await HeldFile.open(place.route, flags, { name }).catch((error) => {
       if (errnoOf(error) !== Errno.EBUSY) throw openError(name, error);
     });
-    rival = file === undefined ? SOMEBODY : await takeLocks(file, readOnly);
+    rival = file === undefined ? SOMEBODY : await takeLocks(file, access);
     if (file !== undefined && rival === undefined) return file;
     await file?.close();
     await sleep(CLAIM_RETRY_MS);
+  }
+  if (readOnly) {
+    const cause = `cannot read ${name} as a disk image: it is open for writing (${rival})`;
+    throw new BlockgateError(Errno.EBUSY, cause, 'Stop that use first, or read a snapshot or a copy of it');
   }
   const holders = kind === 'block device' ? await describeHolders(device) : loopHolders;
   throw new BlockgateError(

@@ -19,6 +19,7 @@ import { LocalDevice, type OpenedPath } from './local-device.js';
 import { PageCache } from './page-cache.js';
 import { BlockDeviceSpace, FileSpace } from './space.js';
 import { deviceTraffic, ThinDevice, type ThinVolume } from './thin-device.js';
+import { UnchangingFile } from './unchanging-file.js';
 
 export interface LocalSpec {
   kind: 'local';
@@ -30,6 +31,8 @@ export interface LocalSpec {
   /** What `identityOf` must say of it. Holding a device's node does not keep its number from passing to another. */
   identity?: string | undefined;
   readOnly: boolean;
+  /** For a reader that remembers some of it: writers are locked out, and a file is watched for those who ignore that. */
+  mustNotChange?: boolean | undefined;
   /** A file that is meant to have no name. */
   isScratch?: boolean | undefined;
   /** Bypass the kernel's cache, with O_DIRECT. */
@@ -176,6 +179,7 @@ async function assemble(spec: LocalSpec, context: OpenContext, cleanup: Cleanup)
     });
   }
   const mapped = await withThinMap(device, file, spec);
+  if (spec.mustNotChange && status.kind === 'file') return UnchangingFile.watch(mapped, file, context);
   return spec.readOnly ? mapped : new OrderedWrites(mapped, Math.max(opened.space.unitBytes, SYSTEM_PAGE_BYTES));
 }
 

@@ -1,6 +1,10 @@
 import type { Command } from 'commander';
 import { changesSince, listSnapshots } from '../../pools/history.js';
 import { memberLabel } from '../../pools/names.js';
+import type { SnapshotInfo } from '../../pools/pool.js';
+import { imageSnapshots } from '../../sources/images.js';
+import { resolveSource } from '../../sources/resolve.js';
+import { accessContextOf } from '../../sources/source-context.js';
 import type { AccessOptions } from '../../sources/source-options.js';
 import { formatSize, parseSize } from '../../text/units.js';
 import { deleteMember, rollBackVolume, takeSnapshot } from '../../volumes/alter.js';
@@ -10,12 +14,25 @@ import { asArgument, commandGroup, withAccessOptions, withExamples } from '../op
 import { announce, formatTable, type JsonFlag, remark, report, sizeColumn, withJsonOption } from '../output.js';
 import { snapshotOf, volumeOf } from '../volume-arguments.js';
 
-async function list(text: string, flags: AccessOptions & JsonFlag): Promise<void> {
+async function snapshotsOf(text: string, flags: AccessOptions): Promise<(SnapshotInfo & { source: string })[]> {
+  const disk = await resolveSource(text, accessContextOf(flags));
+  if (disk.kind === 'derived' && disk.isImage) {
+    return (await imageSnapshots(disk)).map(({ source, key, name, sizeBytes, createdAt }) => ({
+      source: source.text,
+      name: key === name ? name : `${key} (${name})`,
+      sizeBytes,
+      createdAt,
+    }));
+  }
   const { pool, volume } = await volumeOf(text, flags);
-  const snapshots = (await listSnapshots(pool, volume)).map((each) => ({
+  return (await listSnapshots(pool, volume)).map((each) => ({
     source: memberLabel(pool.ref, { volume, snapshot: each.name }),
     ...each,
   }));
+}
+
+async function list(text: string, flags: AccessOptions & JsonFlag): Promise<void> {
+  const snapshots = await snapshotsOf(text, flags);
   report(flags, snapshots, () =>
     formatTable(snapshots, [
       { title: 'name', cell: ({ name }) => name },

@@ -1,7 +1,9 @@
 import type { Command } from 'commander';
+import { exists } from '../../host/paths.js';
 import { snapshotNames } from '../../pools/history.js';
 import { resolveDisk } from '../../sources/resolve.js';
 import { accessContextOf } from '../../sources/source-context.js';
+import { splitPrefix } from '../../sources/source-kinds.js';
 import type { AccessOptions } from '../../sources/source-options.js';
 import { parseSize } from '../../text/units.js';
 import { deleteMember, resizeVolume, sparsifyVolume, uploadToVolume, wipeVolume } from '../../volumes/alter.js';
@@ -25,7 +27,9 @@ async function resize(text: string, bytes: number, flags: AlterFlags & { delta?:
 
 async function upload(text: string, file: string, flags: AlterFlags): Promise<void> {
   const { pool, volume, label } = await volumeOf(text, flags);
-  const source = await resolveDisk(`file:${file}`, accessContextOf(flags));
+  // A file of that very name wins, whatever prefix it seems to have.
+  const isImage = splitPrefix(file).kind.operand === 'source' && !(await exists(file));
+  const source = await resolveDisk(isImage ? file : `file:${file}`, accessContextOf(flags));
   await runLongWork('uploading', (work) =>
     withCopySource(source, ({ device, confirmUnchanged }) =>
       uploadToVolume(pool, volume, device, askingOnTerminal(flags, work)).then(confirmUnchanged),
@@ -64,7 +68,7 @@ export function register(program: Command): void {
     .option('--shrink', 'allow cutting off the end')
     .action(resize);
   withYesOption(add('upload', 'write a file over the start of a volume', 'vol upload lvm:vg0/vm1 debian.raw'))
-    .argument('<file>', 'a raw file or a block device')
+    .argument('<file>', 'a raw file, a block device, or qcow2:SOURCE')
     .action(upload);
   add('sparsify', 'turn zero-filled space into holes', 'vol sparsify disk.img').action(sparsify);
   withYesOption(add('wipe', 'make a volume read as zeroes', 'vol wipe zfs:tank/vm1 --yes')).action(wipe);

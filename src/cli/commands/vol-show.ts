@@ -10,6 +10,7 @@ import { memberLabel } from '../../pools/names.js';
 import type { VolumeInfo } from '../../pools/pool.js';
 import { isTemporary } from '../../pools/temporary-names.js';
 import { parseHostPort } from '../../serve/listen.js';
+import { imageFactsOf } from '../../sources/images.js';
 import { withDevice } from '../../sources/prepare-disk.js';
 import { resolvePool } from '../../sources/resolve.js';
 import { type DiskSource, diskName, formatSource, isFrozen, splitNamedSource } from '../../sources/source.js';
@@ -66,16 +67,20 @@ async function list(text: string, flags: AccessOptions & JsonFlag): Promise<void
 
 async function describe(source: DiskSource): Promise<VolumeInfo> {
   if (source.kind === 'volume') return openPool(source.pool).info(source);
-  const sizeBytes = await withDevice(source, { readOnly: true }, async (device) => device.sizeBytes);
-  return {
-    name: source.name,
-    sizeBytes,
-    isSparse: true,
-    details: {
-      type: `image ${source.description}`,
-      objectPrefix: source.spec.kind === 'rebuilt' ? source.name : undefined,
-    },
-  };
+  return withDevice(source, { readOnly: true }, async (device) => {
+    const facts = source.isImage ? imageFactsOf(device) : undefined;
+    return {
+      name: source.name,
+      sizeBytes: device.sizeBytes,
+      isSparse: true,
+      parent: facts?.parent,
+      details: {
+        type: `image ${source.description}`,
+        objectPrefix: source.spec.kind === 'rebuilt' ? source.name : undefined,
+        ...facts?.details,
+      },
+    };
+  });
 }
 
 /** Words a detail for people: `objectBytes: 4194304` becomes `object size: 4 MiB`. */

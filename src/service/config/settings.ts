@@ -94,6 +94,7 @@ const REACHING_A_SOURCE = {
   id: { parse: parseText },
   keyring: { parse: parsePath },
   secrets: { parse: parsePath },
+  allowParent: { parse: parsePath, isList: true as const },
 };
 
 /** Likewise. They apply only to rados: and objects: sources. */

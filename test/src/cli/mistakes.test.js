@@ -66,7 +66,7 @@ describe('a file that is not raw', { concurrency: 2 }, () => {
       'serve q --check',
     ]) {
       const { status, stderr } = await attemptBlockgate(command.split(' '), { cwd });
-      assert.deepEqual([status, stderr.match(/looks like a qcow2 image.*qemu-img convert/g)?.length], [0, 1], command);
+      assert.deepEqual([status, stderr.match(/looks like a qcow2 image.*put qcow2: before/g)?.length], [0, 1], command);
     }
     const gateway = await serve(t, [`${cwd}/`]);
     const client = await NbdClient.open(t, gateway.socket, { name: 'q' });

@@ -1,0 +1,98 @@
+/** Opens the files that a container names. Whoever made it chose those names, so they are confined. */
+import { readlink, realpath, stat } from 'node:fs/promises';
+import { dirname, isAbsolute } from 'node:path';
+import { BlockingCalls } from '../../../native/blocking-calls.js';
+import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
+import { HeldFile } from '../../../native/held-file.js';
+import { O_PATH } from '../../../native/libc-files.js';
+import type { BlockDevice } from '../../device.js';
+import type { OpenContext } from '../../devices/open-context.js';
+import { CorruptionError } from '../../layout/on-disk.js';
+import { openLocal } from '../local/open-local.js';
+import { TableCache } from './tables.js';
+import { Unpacker } from './unpacker.js';
+
+/** Chains of a thousand exist where a snapshot is taken every day and none is merged. */
+const MAX_PARENTS = 2000;
+
+export interface ContainerName {
+  label: string;
+  /** Absent for one that is neither a file nor a block device of this host. */
+  path: string | undefined;
+}
+
+export interface ChainSettings extends ContainerName {
+  /** Folders and files that the user allows besides the container's own folder. */
+  allowedPaths: string[];
+}
+
+const isBelow = (path: string, folder: string) => path.startsWith(folder.endsWith('/') ? folder : `${folder}/`);
+
+/** What the containers of one disk share. */
+export class Chain {
+  readonly tables = new TableCache();
+  readonly unpacker = new Unpacker();
+  readonly #inodes = new Set<string>();
+
+  constructor(
+    private readonly top: ChainSettings,
+    readonly context: OpenContext,
+  ) {}
+
+  /** The neighbours of a block device are the host's other disks, so only a file has a folder of its own. */
+  async #isInOwnFolder(realPath: string): Promise<boolean> {
+    const { path } = this.top;
+    if (path === undefined || !(await stat(path)).isFile()) return false;
+    const folder = await realpath(dirname(path));
+    return folder === '/' ? dirname(realPath) === folder : isBelow(realPath, folder);
+  }
+
+  async #isAllowed(realPath: string): Promise<boolean> {
+    for (const path of this.top.allowedPaths) {
+      const allowed = await realpath(path).catch(() => undefined);
+      if (allowed !== undefined && (realPath === allowed || isBelow(realPath, allowed))) return true;
+    }
+    return false;
+  }
+
+  /** It judges the file that was found, and not its name, which may lead through links. */
+  async #admit(place: HeldFile, child: ContainerName): Promise<void> {
+    const { kind, inode } = await place.status();
+    const realPath = await readlink(place.route);
+    if (!((kind === 'file' && (await this.#isInOwnFolder(realPath))) || (await this.#isAllowed(realPath)))) {
+      const cause = `${child.label} names the parent ${realPath}, which is no file in the folder of ${this.top.label}`;
+      throw new BlockgateError(Errno.EPERM, cause, 'If it does belong to the disk, allow it with --allow-parent');
+    }
+    if (this.#inodes.has(inode)) throw new CorruptionError(child.label, `its parent ${realPath} is its own ancestor`);
+    this.#inodes.add(inode);
+  }
+
+  #pathOf(name: string, child: ContainerName): string {
+    if (this.#inodes.size >= MAX_PARENTS) {
+      const cause = `${this.top.label} has more than ${MAX_PARENTS} parents`;
+      throw new BlockgateError(Errno.ELOOP, cause, 'Merge some with `qemu-img commit`');
+    }
+    if (isAbsolute(name)) return name;
+    // Not `join`: behind a link, ".." does not undo the name before it.
+    if (child.path !== undefined) return `${dirname(child.path)}/${name}`;
+    const cause = `${child.label} names the parent ${name}, but lies in no folder in which to look for it`;
+    throw new BlockgateError(Errno.ENOENT, cause, 'Download it into the folder of its parent');
+  }
+
+  async openParent(name: string, child: ContainerName): Promise<{ path: string; device: BlockDevice }> {
+    const path = this.#pathOf(name, child);
+    const action = `open ${path}, the parent of ${child.label}`;
+    const find = async () => {
+      const place = await HeldFile.open(path, O_PATH).catch((error) => {
+        throw systemError(errnoOf(error), action, 'Put it there, or say where it is with `qemu-img rebase -u`');
+      });
+      await this.#admit(place, child).catch((error) => place.close().then(() => Promise.reject(error)));
+      return place;
+    };
+    const place = await BlockingCalls.of(`the filesystem of ${dirname(path)}`).promptly(action, find, {
+      discard: (late) => late.close(),
+    });
+    const spec = { kind: 'local', path, heldFd: place.fd, readOnly: true, mustNotChange: true } as const;
+    return { path, device: await openLocal(spec, this.context).finally(() => place.close()) };
+  }
+}
