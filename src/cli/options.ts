@@ -62,7 +62,7 @@ export function withAccessOptions(command: Command): Command {
     .option('--secrets <dir>', "the folder with libvirt's secrets, for libvirt: sources")
     .option(
       '--allow-parent <path>',
-      "let a qcow2: image have this parent, or parents in this folder (default: only in the image's own)",
+      "let a qcow2: or vmdk: image use this file, or those in this folder (default: only in the image's own)",
       repeatable((text) => parsePath(text, '.')),
     )
     .optionsGroup('Options:');

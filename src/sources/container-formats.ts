@@ -13,6 +13,8 @@ const image = (name: string, driver: string) => ({
   name: `a ${name} image`,
   remedy: `Convert it with \`qemu-img convert -f ${driver} -O raw\``,
 });
+const QCOW2 = { name: 'a qcow2 image', remedy: 'For the disk inside it, put qcow2: before its name' };
+const VMDK = { name: 'a VMDK image', remedy: 'For the disk inside it, put vmdk: before the name of its descriptor' };
 const packed = (name: string, command = `${name} -d`) => ({
   name: `a file compressed with ${name}`,
   remedy: `Unpack it with \`${command}\``,
@@ -21,11 +23,11 @@ const packed = (name: string, command = `${name} -d`) => ({
 /** The signature as Latin-1, its offset, and what it marks. The first that matches counts. */
 const SIGNATURES: [string, number, ContainerFormat][] = [
   ['QFI\xfb\0\0\0\x01', 0, image('qcow', 'qcow')],
-  ['QFI\xfb', 0, { name: 'a qcow2 image', remedy: 'For the disk inside it, put qcow2: before its name' }],
+  ['QFI\xfb', 0, QCOW2],
   ['QED\0', 0, image('QED', 'qed')],
-  ['KDMV', 0, image('VMDK', 'vmdk')],
-  ['COWD', 0, image('VMDK', 'vmdk')],
-  ['\xbe\xba\xfe\xca\0\0\0\0', 0, image('VMDK', 'vmdk')],
+  ['KDMV', 0, VMDK],
+  ['COWD', 0, VMDK],
+  ['\xbe\xba\xfe\xca\0\0\0\0', 0, VMDK],
   ['vhdxfile', 0, image('VHDX', 'vhdx')],
   ['conectix', 0, image('VHD', 'vpc')],
   ['\x7f\x10\xda\xbe', 64, image('VDI', 'vdi')],
@@ -42,7 +44,14 @@ const SIGNATURES: [string, number, ContainerFormat][] = [
   ['LZIP\x01', 0, packed('lzip')],
   ['PK\x03\x04', 0, packed('zip', 'unzip')],
   ['7z\xbc\xaf\x27\x1c', 0, packed('7z', '7z x')],
-  ['ustar', 257, { name: 'a tar archive, such as an OVA', remedy: 'Unpack it with `tar -xf`' }],
+  [
+    'ustar',
+    257,
+    {
+      name: 'a tar archive, such as an OVA',
+      remedy: 'Unpack it with `tar -xf`; with vmdk: before its name, its disks are listed',
+    },
+  ],
   [
     'rbd image v2\n',
     0,
@@ -53,7 +62,7 @@ const SIGNATURES: [string, number, ContainerFormat][] = [
 
 const PATTERNS: [RegExp, ContainerFormat][] = [
   [/^BZh[1-9]1AY&SY/, packed('bzip2')],
-  [/^(\xef\xbb\xbf)?\s*# Disk DescriptorFile|^(#.*\r?\n|\s)*version=[1-3]\r?\n/, image('VMDK', 'vmdk')],
+  [/^(\xef\xbb\xbf)?\s*# Disk DescriptorFile|^(#.*\r?\n|\s)*version=[1-3]\r?\n/, VMDK],
   [/^\]\0\0..(\xff{8}|.{6}\0\0)(?<!\0{10})/s, packed('lzma')],
 ];
 

@@ -1,7 +1,7 @@
 import { FILE } from './file-source.js';
+import { QCOW2, VMDK } from './image-sources.js';
 import { LIBVIRT } from './libvirt-source.js';
 import { LVM, RBD, ZFS } from './pooled-source.js';
-import { QCOW2 } from './qcow2-source.js';
 import { OBJECTS, RADOS } from './rebuilt-source.js';
 import type { SourceKind } from './source-kind.js';
 
@@ -16,6 +16,7 @@ export const SOURCE_KINDS: readonly SourceKind[] = [
   RADOS,
   OBJECTS,
   QCOW2,
+  VMDK,
 ];
 
 /** A text without a known prefix is a path. */

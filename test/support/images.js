@@ -6,16 +6,46 @@ import { withDevice } from '#dist/src/sources/prepare-disk.js';
 import { diskOf } from '#dist/src/sources/source-context.js';
 import { run } from '../../scripts/lib/run.js';
 import { needsPrograms } from './needs.js';
+import { KIB } from './scratch.js';
 
 export const needsQemuTools = () => needsPrograms('qemu-img', 'qemu-io');
 
 export const qemuImg = (...args) => run('qemu-img', args.map(String));
 
-export const qemuIo = (path, ...commands) =>
-  run('qemu-io', ['-f', 'qcow2', '-t', 'unsafe', '-d', 'unmap', ...commands.flatMap((each) => ['-c', each]), path]);
+const formatOf = (path) => (path.endsWith('.vmdk') ? 'vmdk' : 'qcow2');
 
-export async function rawByQemu(path, ...options) {
-  await qemuImg('convert', '-f', 'qcow2', '-O', 'raw', ...options, path, `${path}.raw`);
+export const qemuIo = (path, ...commands) =>
+  run('qemu-io', [
+    '-f',
+    formatOf(path),
+    '-t',
+    'unsafe',
+    '-d',
+    'unmap',
+    ...commands.flatMap((each) => ['-c', each]),
+    path,
+  ]);
+
+/** Commands for qemu-io. Only a cluster that was never written takes compressed data, so those writes come first. */
+export function randomChanges(random, sizeBytes, packedClusterBytes) {
+  const clusterCount = Math.floor(sizeBytes / packedClusterBytes);
+  const clusters = new Set(packedClusterBytes ? Array.from({ length: 2 }, () => random.below(clusterCount)) : []);
+  const pattern = () => `-P ${1 + random.below(255)}`;
+  const changes = Array.from({ length: 12 }, () => {
+    const unit = random.pick([512, 512, 4 * KIB, 64 * KIB]);
+    const offset = random.below(Math.floor(sizeBytes / unit)) * unit;
+    const length = Math.min(sizeBytes - offset, unit * (1 + random.below(8)));
+    const verb = random.pick([`write ${pattern()}`, `write ${pattern()}`, 'write -z', 'write -z -u', 'discard']);
+    return `${verb} ${offset} ${length}`;
+  });
+  const packed = [...clusters].map(
+    (each) => `write -c ${pattern()} ${each * packedClusterBytes} ${packedClusterBytes}`,
+  );
+  return [...packed, ...changes];
+}
+
+export async function rawByQemu(path) {
+  await qemuImg('convert', '-f', formatOf(path), '-O', 'raw', path, `${path}.raw`);
   const bytes = readFileSync(`${path}.raw`);
   rmSync(`${path}.raw`);
   return bytes;

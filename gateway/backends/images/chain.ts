@@ -9,17 +9,14 @@ import type { BlockDevice } from '../../device.js';
 import type { OpenContext } from '../../devices/open-context.js';
 import { CorruptionError } from '../../layout/on-disk.js';
 import { openLocal } from '../local/open-local.js';
+import { Container, type ContainerName } from './container.js';
 import { TableCache } from './tables.js';
 import { Unpacker } from './unpacker.js';
 
-/** Chains of a thousand exist where a snapshot is taken every day and none is merged. */
-const MAX_PARENTS = 2000;
+/** Chains of a thousand exist where a snapshot is taken every day, and a split VMDK has a file for every 2 GB. */
+const MAX_FILES = 4000;
 
-export interface ContainerName {
-  label: string;
-  /** Absent for one that is neither a file nor a block device of this host. */
-  path: string | undefined;
-}
+type Role = 'parent' | 'extent';
 
 export interface ChainSettings extends ContainerName {
   /** Folders and files that the user allows besides the container's own folder. */
@@ -30,9 +27,10 @@ const isBelow = (path: string, folder: string) => path.startsWith(folder.endsWit
 
 /** What the containers of one disk share. */
 export class Chain {
-  readonly tables = new TableCache();
   readonly unpacker = new Unpacker();
-  readonly #inodes = new Set<string>();
+  readonly #tables = new TableCache();
+  readonly #parentInodes = new Set<string>();
+  #fileCount = 0;
 
   constructor(
     private readonly top: ChainSettings,
@@ -56,43 +54,67 @@ export class Chain {
   }
 
   /** It judges the file that was found, and not its name, which may lead through links. */
-  async #admit(place: HeldFile, child: ContainerName): Promise<void> {
+  async #admit(place: HeldFile, role: Role, child: ContainerName): Promise<void> {
     const { kind, inode } = await place.status();
     const realPath = await readlink(place.route);
     if (!((kind === 'file' && (await this.#isInOwnFolder(realPath))) || (await this.#isAllowed(realPath)))) {
-      const cause = `${child.label} names the parent ${realPath}, which is no file in the folder of ${this.top.label}`;
+      const cause = `${child.label} names the ${role} ${realPath}, which is no file in the folder of ${this.top.label}`;
       throw new BlockgateError(Errno.EPERM, cause, 'If it does belong to the disk, allow it with --allow-parent');
     }
-    if (this.#inodes.has(inode)) throw new CorruptionError(child.label, `its parent ${realPath} is its own ancestor`);
-    this.#inodes.add(inode);
+    if (role !== 'parent') return;
+    if (this.#parentInodes.has(inode))
+      throw new CorruptionError(child.label, `its parent ${realPath} is its own ancestor`);
+    this.#parentInodes.add(inode);
   }
 
-  #pathOf(name: string, child: ContainerName): string {
-    if (this.#inodes.size >= MAX_PARENTS) {
-      const cause = `${this.top.label} has more than ${MAX_PARENTS} parents`;
-      throw new BlockgateError(Errno.ELOOP, cause, 'Merge some with `qemu-img commit`');
-    }
+  #pathOf(name: string, role: Role, child: ContainerName): string {
     if (isAbsolute(name)) return name;
     // Not `join`: behind a link, ".." does not undo the name before it.
     if (child.path !== undefined) return `${dirname(child.path)}/${name}`;
-    const cause = `${child.label} names the parent ${name}, but lies in no folder in which to look for it`;
-    throw new BlockgateError(Errno.ENOENT, cause, 'Download it into the folder of its parent');
+    const cause = `${child.label} names the ${role} ${name}, but lies in no folder in which to look for it`;
+    throw new BlockgateError(Errno.ENOENT, cause, `Download it into the folder of its ${role}`);
   }
 
-  async openParent(name: string, child: ContainerName): Promise<{ path: string; device: BlockDevice }> {
-    const path = this.#pathOf(name, child);
-    const action = `open ${path}, the parent of ${child.label}`;
+  async #containerOn(device: BlockDevice, name: ContainerName): Promise<Container> {
+    const tables = this.#tables.tablesOf(device, name.label);
+    // Taken first, so that a change of the header cannot fall between parsing it and watching it.
+    await tables.sliceAt(0, performance.now());
+    return new Container(name, device, tables);
+  }
+
+  async #open(name: string, role: Role, child: ContainerName): Promise<Container> {
+    if (++this.#fileCount > MAX_FILES) {
+      const cause = `${this.top.label} is made of more than ${MAX_FILES} files`;
+      throw new BlockgateError(Errno.EMFILE, cause, 'Join them with `qemu-img convert`');
+    }
+    const path = this.#pathOf(name, role, child);
+    const action = `open ${path}, the ${role} of ${child.label}`;
     const find = async () => {
       const place = await HeldFile.open(path, O_PATH).catch((error) => {
-        throw systemError(errnoOf(error), action, 'Put it there, or say where it is with `qemu-img rebase -u`');
+        throw systemError(errnoOf(error), action, 'Put it there, or correct its name in the image');
       });
-      await this.#admit(place, child).catch((error) => place.close().then(() => Promise.reject(error)));
+      await this.#admit(place, role, child).catch((error) => place.close().then(() => Promise.reject(error)));
       return place;
     };
     const place = await BlockingCalls.of(`the filesystem of ${dirname(path)}`).promptly(action, find, {
       discard: (late) => late.close(),
     });
     const spec = { kind: 'local', path, heldFd: place.fd, readOnly: true, mustNotChange: true } as const;
-    return { path, device: await openLocal(spec, this.context).finally(() => place.close()) };
+    const device = await openLocal(spec, this.context).finally(() => place.close());
+    return this.#containerOn(device, { label: path, path }).catch((error) =>
+      device.close().then(() => Promise.reject(error)),
+    );
+  }
+
+  topContainer(device: BlockDevice): Promise<Container> {
+    return this.#containerOn(device, this.top);
+  }
+
+  openParent(name: string, child: ContainerName): Promise<Container> {
+    return this.#open(name, 'parent', child);
+  }
+
+  openExtent(name: string, descriptor: ContainerName): Promise<Container> {
+    return this.#open(name, 'extent', descriptor);
   }
 }

@@ -1,19 +1,45 @@
 /** What a container format provides: where each byte of the disk inside it lies. */
-import type { Range } from '../../device.js';
+import type { BlockDevice } from '../../device.js';
 
-export type Compression = 'deflate' | 'zstd';
+export type Compression = 'deflate' | 'zlib' | 'zstd';
 
-/** A unit that is compressed as a whole. Its range in the container may end in bytes that are not its own. */
-export interface Pack extends Range {
+/** A unit that is compressed as a whole. */
+export interface Pack {
+  /** Of its container. With the next two, it tells the pack from all others. */
+  readonly label: string;
+  readonly position: number;
+  readonly variant: number;
   readonly compression: Compression;
-  readonly unpackedBytes: number;
+  /** What it must unpack to. */
+  readonly minBytes: number;
+  readonly maxBytes: number;
+  /** The result may end in bytes that are not the pack's own. */
+  read(): Promise<Buffer>;
 }
 
+/** A `flat` run is like one of `data`, except that the device has a say in what is a hole. */
 export type Run = { readonly length: number } & (
   | { readonly kind: 'zero' | 'parent' }
-  | { readonly kind: 'data'; readonly containerOffset: number }
+  | { readonly kind: 'data' | 'flat'; readonly device: BlockDevice; readonly position: number }
   | { readonly kind: 'packed'; readonly pack: Pack; readonly skipBytes: number }
 );
+
+/** Joins the pieces of one container while each goes on where the last ended. `pieceAt` must give the first. */
+export function joinedRun(
+  offset: number,
+  maxBytes: number,
+  pieceAt: (offset: number, maxBytes: number) => Run | undefined,
+): Run {
+  const first = pieceAt(offset, maxBytes) as Run;
+  let { length } = first;
+  while (length < maxBytes && first.kind !== 'packed') {
+    const next = pieceAt(offset + length, maxBytes - length);
+    if (next?.kind !== first.kind) break;
+    if (first.kind === 'data' && next.kind === 'data' && next.position !== first.position + length) break;
+    length += next.length;
+  }
+  return length === first.length ? first : { ...first, length };
+}
 
 export interface DiskMap {
   readonly sizeBytes: number;
@@ -35,6 +61,6 @@ export interface ImageSnapshot {
 /** What there is to say about a container, besides the size of its disk. */
 export interface ImageFacts {
   parent: string | undefined;
-  details: Record<string, string | number>;
+  details: Record<string, string | number | undefined>;
   snapshots(): Promise<ImageSnapshot[]>;
 }

@@ -2,12 +2,14 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Countdown } from '../../../cache/contracts.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../../native/errors.js';
 import { type Address, viewOf } from '../../../native/ffi.js';
+import { Cleanup } from '../../cleanup.js';
 import type { BlockDevice, Borrower, Completion, Range } from '../../device.js';
 import { BaseDevice } from '../../devices/base.js';
 import { reactor } from '../../io/reactor.js';
 import { log } from '../../log.js';
+import type { Chain } from './chain.js';
+import type { Container } from './container.js';
 import type { DiskMap, ImageFacts, Run } from './disk-map.js';
-import type { Unpacker } from './unpacker.js';
 
 /** Bounds the memory of one answer to `dataRanges`. */
 const MAX_RANGES = 65536;
@@ -17,17 +19,15 @@ const STEPS_PER_TURN = 1024;
 const MAX_LOGGED_REASONS = 10;
 
 export interface OpenedImage {
-  label: string;
-  container: BlockDevice;
+  containers: Container[];
   map: DiskMap;
   /** Shows wherever the map says so. It may be shorter than the disk. */
   parent: BlockDevice | undefined;
-  unpacker: Unpacker;
+  chain: Chain;
   facts: ImageFacts;
-  onLost?: ((error: BlockgateError) => void) | undefined;
 }
 
-/** The disk inside a container of any format. Closing it closes the container and the parent. */
+/** The disk inside a container of any format. Closing it closes its containers and the parent. */
 export class ImageDevice extends BaseDevice {
   readonly sizeBytes: number;
   readonly #loggedReasons = new Set<string>();
@@ -47,7 +47,7 @@ export class ImageDevice extends BaseDevice {
   #noteLoss(error: unknown): void {
     if (this.#loss !== undefined || !(error instanceof BlockgateError) || error.errno !== Errno.ESTALE) return;
     this.#loss = error;
-    this.image.onLost?.(error);
+    this.image.chain.context.onLost?.(error);
   }
 
   /** A completion has no room for the reason, so the log gets it. */
@@ -93,9 +93,9 @@ export class ImageDevice extends BaseDevice {
   }
 
   #readRun(run: Run, offset: number, address: Address, countdown: Countdown): void {
-    const { container, parent } = this.image;
-    if (run.kind === 'data') {
-      container.read(run.containerOffset, run.length, address, countdown.add());
+    const { parent } = this.image;
+    if (run.kind === 'data' || run.kind === 'flat') {
+      run.device.read(run.position, run.length, address, countdown.add());
     } else if (run.kind === 'packed') {
       this.#readPacked(run, address, countdown.add());
     } else {
@@ -106,12 +106,11 @@ export class ImageDevice extends BaseDevice {
   }
 
   #readPacked({ pack, skipBytes, length }: Run & { kind: 'packed' }, address: Address, done: Completion): void {
-    const { container, label, unpacker } = this.image;
     const deliver = (bytes: Buffer) => {
       bytes.copy(viewOf(address, length), 0, skipBytes, skipBytes + length);
       done.complete(0);
     };
-    const unpacked = unpacker.unpack(container, label, pack);
+    const unpacked = this.image.chain.unpacker.unpack(pack);
     if (unpacked instanceof Promise) {
       reactor.yieldToNode();
       unpacked.then(deliver, (error) => this.#fail(error, done));
@@ -133,7 +132,7 @@ export class ImageDevice extends BaseDevice {
   override lend(offset: number, length: number, borrower: Borrower): boolean {
     const run = this.#knownRunAt(offset, length);
     if (run?.length !== length) return false;
-    if (run.kind === 'data') return this.image.container.lend(run.containerOffset, length, borrower);
+    if (run.kind === 'data' || run.kind === 'flat') return run.device.lend(run.position, length, borrower);
     const isInParent = run.kind === 'parent' && this.#parentBytes(offset, length) === length;
     return isInParent && this.image.parent?.lend(offset, length, borrower) === true;
   }
@@ -155,6 +154,10 @@ export class ImageDevice extends BaseDevice {
 
   async #dataIn(run: Run, offset: number, maxRanges: number): Promise<Range[]> {
     if (run.kind === 'zero') return [];
+    if (run.kind === 'flat') {
+      const ranges = await run.device.dataRanges(run.position, run.length, maxRanges);
+      return ranges.map((range) => ({ offset: range.offset - run.position + offset, length: range.length }));
+    }
     if (run.kind !== 'parent') return [{ offset, length: run.length }];
     const parentBytes = this.#parentBytes(offset, run.length);
     return parentBytes === 0 ? [] : (this.image.parent as BlockDevice).dataRanges(offset, parentBytes, maxRanges);
@@ -183,11 +186,14 @@ export class ImageDevice extends BaseDevice {
 
   override async refresh(): Promise<void> {
     if (this.#loss !== undefined) throw this.#loss;
-    await this.image.container.refresh();
+    for (const { device } of this.image.containers) await device.refresh();
     await this.image.parent?.refresh();
   }
 
   override close(): Promise<void> {
-    return this.image.container.close().finally(() => this.image.parent?.close());
+    const cleanup = new Cleanup();
+    cleanup.add(() => this.image.parent?.close());
+    for (const { device } of this.image.containers) cleanup.add(() => device.close());
+    return cleanup.run();
   }
 }

@@ -68,7 +68,7 @@ export function register(program: Command): void {
     .option('--shrink', 'allow cutting off the end')
     .action(resize);
   withYesOption(add('upload', 'write a file over the start of a volume', 'vol upload lvm:vg0/vm1 debian.raw'))
-    .argument('<file>', 'a raw file, a block device, or qcow2:SOURCE')
+    .argument('<file>', 'a raw file, a block device, or a qcow2: or vmdk: source')
     .action(upload);
   add('sparsify', 'turn zero-filled space into holes', 'vol sparsify disk.img').action(sparsify);
   withYesOption(add('wipe', 'make a volume read as zeroes', 'vol wipe zfs:tank/vm1 --yes')).action(wipe);

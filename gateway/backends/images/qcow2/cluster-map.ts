@@ -1,9 +1,9 @@
 /** The two levels of tables that lead from a qcow2 image's disk to its clusters. */
-import type { BlockDevice } from '../../../device.js';
-import { CorruptionError, SECTOR_BYTES } from '../../../layout/on-disk.js';
-import type { DiskMap, Run } from '../disk-map.js';
-import { SLICE_BYTES, type Tables } from '../tables.js';
-import { type DiskState, L1_ENTRY_BYTES, l2SpanBytes, type Qcow2Header, REPAIR } from './header.js';
+import { SECTOR_BYTES } from '../../../layout/on-disk.js';
+import type { Container } from '../container.js';
+import { type DiskMap, joinedRun, type Pack, type Run } from '../disk-map.js';
+import { SLICE_BYTES } from '../tables.js';
+import { type DiskState, L1_ENTRY_BYTES, l2SpanBytes, type Qcow2Header } from './header.js';
 
 /** Entries are read as two halves, which spares the data path BigInts. */
 const High = { COMPRESSED: 0x4000_0000, RESERVED: 0x3f00_0000, POSITION: 0x00ff_ffff } as const;
@@ -12,13 +12,6 @@ const SUBCLUSTER_COUNT = 32;
 
 function positionIn(high: number, low: number): number {
   return (high & High.POSITION) * 2 ** 32 + (low - (low & (Low.RESERVED | Low.ZERO)));
-}
-
-/** Whether `next` goes on where `lengthSoFar` bytes of `first` end. */
-function continues(first: Run, lengthSoFar: number, next: Run): boolean {
-  if (first.kind === 'data')
-    return next.kind === 'data' && next.containerOffset === first.containerOffset + lengthSoFar;
-  return first.kind !== 'packed' && next.kind === first.kind;
 }
 
 export class ClusterMap implements DiskMap {
@@ -30,9 +23,7 @@ export class ClusterMap implements DiskMap {
   constructor(
     private readonly header: Qcow2Header,
     private readonly state: DiskState,
-    private readonly container: BlockDevice,
-    private readonly tables: Tables,
-    private readonly label: string,
+    private readonly container: Container,
   ) {
     this.sizeBytes = state.sizeBytes;
     this.#clusterBytes = 2 ** header.clusterBits;
@@ -40,34 +31,19 @@ export class ClusterMap implements DiskMap {
     this.#l2EntryBytes = header.hasSubclusters ? 16 : 8;
   }
 
-  #corrupt(what: string, offset: number, flaw: string): CorruptionError {
-    return new CorruptionError(this.label, `the ${what} for byte ${offset} ${flaw}`, REPAIR);
-  }
-
-  /** QEMU reads zeroes beyond the end, which would hide that a copy of the file was cut short. */
-  #checkInside(end: number, what: string, offset: number): void {
-    if (end <= this.container.sizeBytes) return;
-    const flaw = `the ${what} for byte ${offset} lies beyond its end`;
-    throw new CorruptionError(this.label, flaw, 'It may have been cut short: copy it again');
-  }
-
   runAt(offset: number, maxBytes: number, askedAtMs: number): Run | Promise<void> {
-    // The header says where the tables are, so it must be as it was too.
-    const first = this.tables.sliceAt(0, askedAtMs);
-    if (first instanceof Promise) return first;
     const l1Index = Math.floor(offset / this.#l2SpanBytes);
     // A snapshot's table may end early.
     if (l1Index >= this.state.l1Count) return { kind: 'parent', length: maxBytes };
     const entryAt = this.state.l1At + l1Index * L1_ENTRY_BYTES;
-    this.#checkInside(entryAt + L1_ENTRY_BYTES, 'L1 entry', offset);
-    const slice = this.tables.sliceAt(entryAt, askedAtMs);
+    const slice = this.container.sliceWith(entryAt, L1_ENTRY_BYTES, 'L1 entry', offset, askedAtMs);
     if (slice instanceof Promise) return slice;
 
     const high = slice.readUInt32BE(entryAt % SLICE_BYTES);
     const low = slice.readUInt32BE((entryAt % SLICE_BYTES) + 4);
     const l2At = positionIn(high, low);
     if (high & (High.COMPRESSED | High.RESERVED) || low & (Low.RESERVED | Low.ZERO) || l2At % this.#clusterBytes !== 0)
-      throw this.#corrupt('L1 entry', offset, 'makes no sense');
+      throw this.container.corrupt('L1 entry', offset);
     const length = Math.min(maxBytes, this.#l2SpanBytes - (offset % this.#l2SpanBytes));
     return l2At === 0 ? { kind: 'parent', length } : this.#runInL2(l2At, offset, length, askedAtMs);
   }
@@ -79,20 +55,13 @@ export class ClusterMap implements DiskMap {
   /** Joins like pieces, as far as one slice of the table reaches. */
   #runInL2(l2At: number, offset: number, maxBytes: number, askedAtMs: number): Run | Promise<void> {
     const entryAt = this.#entryAt(l2At, offset);
-    this.#checkInside(entryAt + this.#l2EntryBytes, 'L2 entry', offset);
-    const slice = this.tables.sliceAt(entryAt, askedAtMs);
+    const slice = this.container.sliceWith(entryAt, this.#l2EntryBytes, 'L2 entry', offset, askedAtMs);
     if (slice instanceof Promise) return slice;
     const sliceStart = entryAt - (entryAt % SLICE_BYTES);
-    const first = this.#pieceAt(slice, entryAt - sliceStart, offset, maxBytes);
-    let { length } = first;
-    while (length < maxBytes) {
-      const at = this.#entryAt(l2At, offset + length) - sliceStart;
-      if (at + this.#l2EntryBytes > slice.length) break;
-      const next = this.#pieceAt(slice, at, offset + length, maxBytes - length);
-      if (!continues(first, length, next)) break;
-      length += next.length;
-    }
-    return length === first.length ? first : { ...first, length };
+    return joinedRun(offset, maxBytes, (at, leftBytes) => {
+      const inSlice = this.#entryAt(l2At, at) - sliceStart;
+      return inSlice + this.#l2EntryBytes > slice.length ? undefined : this.#pieceAt(slice, inSlice, at, leftBytes);
+    });
   }
 
   /** From `offset` to the end of its cluster or subcluster. */
@@ -105,18 +74,17 @@ export class ClusterMap implements DiskMap {
     const clusterAt = positionIn(high, low);
     const reservedLow = Low.RESERVED | (hasSubclusters || version === 2 ? Low.ZERO : 0);
     if (high & High.RESERVED || low & reservedLow || clusterAt % this.#clusterBytes !== 0)
-      throw this.#corrupt('L2 entry', offset, 'makes no sense');
+      throw this.container.corrupt('L2 entry', offset);
 
     const pieceBytes = hasSubclusters ? this.#clusterBytes / SUBCLUSTER_COUNT : this.#clusterBytes;
     const length = Math.min(maxBytes, pieceBytes - (skipBytes % pieceBytes));
     const zeroBits = hasSubclusters ? slice.readUInt32BE(at + 8) : low & Low.ZERO;
     const dataBits = hasSubclusters ? slice.readUInt32BE(at + 12) : Number(clusterAt !== 0 && zeroBits === 0);
     if (zeroBits & dataBits || (dataBits !== 0 && clusterAt === 0))
-      throw this.#corrupt('map of subclusters', offset, 'contradicts itself');
+      throw this.container.corrupt('map of subclusters', offset, 'contradicts itself');
     const bit = 1 << Math.floor(skipBytes / pieceBytes);
     if (!(dataBits & bit)) return { kind: zeroBits & bit ? 'zero' : 'parent', length };
-    this.#checkInside(clusterAt + skipBytes + length, 'data', offset);
-    return { kind: 'data', containerOffset: clusterAt + skipBytes, length };
+    return this.container.dataRun(clusterAt + skipBytes, length, offset);
   }
 
   #packedPiece(entry: bigint, offset: number, maxBytes: number): Run {
@@ -124,10 +92,19 @@ export class ClusterMap implements DiskMap {
     const countBits = clusterBits - 8;
     const packAt = Number(BigInt.asUintN(62 - countBits, entry));
     const sectorCount = Number(BigInt.asUintN(countBits, entry >> BigInt(62 - countBits))) + 1;
-    this.#checkInside(packAt + 1, 'compressed data', offset);
+    const { container } = this;
+    container.checkInside(packAt + 1, 'compressed data', offset);
     // The last sector of the last pack need not be whole.
-    const packEnd = Math.min(packAt - (packAt % SECTOR_BYTES) + sectorCount * SECTOR_BYTES, this.container.sizeBytes);
-    const pack = { offset: packAt, length: packEnd - packAt, compression, unpackedBytes: this.#clusterBytes };
+    const packEnd = Math.min(packAt - (packAt % SECTOR_BYTES) + sectorCount * SECTOR_BYTES, container.device.sizeBytes);
+    const pack: Pack = {
+      label: container.label,
+      position: packAt,
+      variant: packEnd,
+      compression,
+      minBytes: this.#clusterBytes,
+      maxBytes: this.#clusterBytes,
+      read: () => container.read(packAt, packEnd - packAt, 'compressed data'),
+    };
     const skipBytes = offset % this.#clusterBytes;
     return { kind: 'packed', pack, skipBytes, length: Math.min(maxBytes, this.#clusterBytes - skipBytes) };
   }

@@ -4,6 +4,7 @@ import { MIB } from '../../../../native/memory.js';
 import { type BlockDevice, MAX_DEVICE_BYTES } from '../../../device.js';
 import { readBytes } from '../../../io/device-io.js';
 import { CorruptionError, hasTextAt } from '../../../layout/on-disk.js';
+import { REPAIR } from '../container.js';
 import type { Compression } from '../disk-map.js';
 
 const Field = {
@@ -31,7 +32,6 @@ const MAX_L1_BYTES = 32 * MIB;
 const COMPRESSIONS: Compression[] = ['deflate', 'zstd'];
 
 export const L1_ENTRY_BYTES = 8;
-export const REPAIR = 'Run `qemu-img check -r all` on a copy';
 const CONVERT = 'Convert it with `qemu-img convert`';
 
 /** The disk as it is now, or in a snapshot. */

@@ -1,10 +1,11 @@
 /** The layer behind the `qcow2:` prefix. */
 import { BlockgateError, Errno } from '../../../../native/errors.js';
-import { Cleanup } from '../../../cleanup.js';
 import type { BlockDevice } from '../../../device.js';
 import type { LayerModule } from '../../layer.js';
-import { Chain, type ChainSettings, type ContainerName } from '../chain.js';
+import { Chain, type ChainSettings } from '../chain.js';
+import type { Container } from '../container.js';
 import { ImageDevice } from '../image-device.js';
+import { openVmdk } from '../vmdk/open-vmdk.js';
 import { ClusterMap } from './cluster-map.js';
 import { checkState, type Qcow2Header, readHeader } from './header.js';
 import { chooseSnapshot, readSnapshots } from './snapshots.js';
@@ -24,49 +25,37 @@ function checkParent({ name, format }: NonNullable<Qcow2Header['parent']>, label
   if (/^[^/]*:/.test(name)) throw refusal('which QEMU takes for a protocol and not a path', flatten);
   if (format === undefined)
     throw refusal('but not its format', 'Record it with `qemu-img rebase -u -b PARENT -F raw`, or `-F qcow2`');
-  if (format !== 'qcow2' && !RAW_FORMATS.includes(format))
-    throw refusal(`whose format ${format} is neither raw nor qcow2`, flatten);
+  if (![...RAW_FORMATS, 'qcow2', 'vmdk'].includes(format))
+    throw refusal(`whose format ${format} is neither raw, qcow2 nor vmdk`, flatten);
 }
 
-async function openParent({ parent }: Qcow2Header, child: ContainerName, chain: Chain) {
+async function openParent({ parent }: Qcow2Header, child: Container, chain: Chain) {
   if (parent === undefined) return undefined;
   checkParent(parent, child.label);
-  const { path, device } = await chain.openParent(parent.name, child);
-  if (parent.format !== 'qcow2') return device;
-  return Cleanup.onFailure((cleanup) => {
-    cleanup.add(() => device.close());
-    return openQcow2(device, { label: path, path }, chain);
-  });
+  const container = await chain.openParent(parent.name, child);
+  if (RAW_FORMATS.includes(parent.format as string)) return container.device;
+  return container.closingOnFailure(() => (parent.format === 'vmdk' ? openVmdk : openQcow2)(container, chain));
 }
 
-async function openQcow2(
-  container: BlockDevice,
-  name: ContainerName,
-  chain: Chain,
-  snapshot?: string,
-): Promise<BlockDevice> {
-  const { label } = name;
-  const tables = chain.tables.tablesOf(container, label);
-  // Taken first, so that a change of the header cannot fall between parsing it and watching it.
-  await tables.sliceAt(0, performance.now());
-  const header = await readHeader(container, label);
-  const snapshots = () => readSnapshots(container, header, label);
+async function openQcow2(container: Container, chain: Chain, snapshot?: string): Promise<BlockDevice> {
+  const { label, device } = container;
+  const header = await readHeader(device, label);
+  const snapshots = () => readSnapshots(device, header, label);
   const state = snapshot === undefined ? header : chooseSnapshot(await snapshots(), snapshot, label);
   checkState(state, header, label);
   const { version, clusterBits, compression } = header;
   const details = { version, clusterBytes: 2 ** clusterBits, compression };
   return new ImageDevice({
-    label,
-    container,
-    map: new ClusterMap(header, state, container, tables, label),
-    parent: await openParent(header, name, chain),
-    unpacker: chain.unpacker,
+    containers: [container],
+    map: new ClusterMap(header, state, container),
+    parent: await openParent(header, container, chain),
+    chain,
     facts: { parent: header.parent?.name, details, snapshots },
-    onLost: chain.context.onLost,
   });
 }
 
-export const openLayer: LayerModule['openLayer'] = (inner, plainSettings, context) => {
+export const openLayer: LayerModule['openLayer'] = async (inner, plainSettings, context) => {
   const settings = plainSettings as Qcow2Settings;
-  return openQcow2(inner as BlockDevice, settings, new Chain(settings, context), settings.snapshot);
+  const chain = new Chain(settings, context);
+  return openQcow2(await chain.topContainer(inner as BlockDevice), chain, settings.snapshot);
 };

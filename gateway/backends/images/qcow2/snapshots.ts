@@ -4,8 +4,9 @@ import { MIB } from '../../../../native/memory.js';
 import type { BlockDevice } from '../../../device.js';
 import { readBytes } from '../../../io/device-io.js';
 import { CorruptionError } from '../../../layout/on-disk.js';
+import { REPAIR } from '../container.js';
 import type { ImageSnapshot } from '../disk-map.js';
-import { bigEndian64At, type DiskState, type Qcow2Header, REPAIR } from './header.js';
+import { bigEndian64At, type DiskState, type Qcow2Header } from './header.js';
 
 const Field = { L1_AT: 0, L1_COUNT: 8, ID_BYTES: 12, NAME_BYTES: 14, SECONDS: 16, EXTRA_BYTES: 36 } as const;
 const FIXED_BYTES = 40;

@@ -3,7 +3,15 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { mergeRanges } from '#dist/gateway/ranges.js';
-import { assertDiskIs, needsQemuTools, qemuImg, qemuIo, rawByQemu, withDisk } from '../../../support/images.js';
+import {
+  assertDiskIs,
+  needsQemuTools,
+  qemuImg,
+  qemuIo,
+  randomChanges,
+  rawByQemu,
+  withDisk,
+} from '../../../support/images.js';
 import { Random } from '../../../support/random.js';
 import { GIB, KIB, MIB, scratchFolder, seededBytes } from '../../../support/scratch.js';
 
@@ -18,24 +26,6 @@ const VARIANTS = [
   { clusterBytes: 16 * KIB, options: 'extended_l2=on' },
   { clusterBytes: 64 * KIB, options: 'extended_l2=on,lazy_refcounts=on,refcount_bits=8' },
 ];
-
-/** Only a cluster that was never written takes compressed data, so those writes come first. */
-function randomChanges(random, sizeBytes, packedClusterBytes) {
-  const clusterCount = Math.floor(sizeBytes / packedClusterBytes);
-  const clusters = new Set(packedClusterBytes ? Array.from({ length: 2 }, () => random.below(clusterCount)) : []);
-  const pattern = () => `-P ${1 + random.below(255)}`;
-  const changes = Array.from({ length: 12 }, () => {
-    const unit = random.pick([512, 512, 4 * KIB, 64 * KIB]);
-    const offset = random.below(Math.floor(sizeBytes / unit)) * unit;
-    const length = Math.min(sizeBytes - offset, unit * (1 + random.below(8)));
-    const verb = random.pick([`write ${pattern()}`, `write ${pattern()}`, 'write -z', 'write -z -u', 'discard']);
-    return `${verb} ${offset} ${length}`;
-  });
-  const packed = [...clusters].map(
-    (each) => `write -c ${pattern()} ${each * packedClusterBytes} ${packedClusterBytes}`,
-  );
-  return [...packed, ...changes];
-}
 
 async function dataByQemu(path) {
   const extents = JSON.parse(await qemuImg('map', '-f', 'qcow2', '--output=json', path));
