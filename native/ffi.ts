@@ -80,9 +80,19 @@ export function offThreadOrErrno<Args extends unknown[]>(
   return callOffThread(call, args, orErrno);
 }
 
+/** V8 counts each new view as memory that it might free, and collects all garbage for every few megabytes of them. */
+const largeViews = new Map<Address, Buffer>();
+const [MIN_KEPT_VIEW_BYTES, MAX_KEPT_VIEWS] = [1 << 16, 1024];
+
 /** A Buffer over native memory, without a copy. It is valid as long as the memory is. */
 export function viewOf(address: Address, length: number): Buffer {
-  return length === 0 ? Buffer.alloc(0) : Buffer.from(koffi.view(BigInt(address), length));
+  if (length === 0) return Buffer.alloc(0);
+  const known = length < MIN_KEPT_VIEW_BYTES ? undefined : largeViews.get(address);
+  if (known?.length === length) return known;
+  const view = Buffer.from(koffi.view(BigInt(address), length));
+  if (largeViews.size === MAX_KEPT_VIEWS) largeViews.clear();
+  if (length >= MIN_KEPT_VIEW_BYTES) largeViews.set(address, view);
+  return view;
 }
 
 export function stringAt(address: Address): string {

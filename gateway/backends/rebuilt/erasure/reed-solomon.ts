@@ -1,6 +1,7 @@
 /** From any k shards of an object to its data shards, with the other shards as a check. */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BlockgateError, Errno } from '../../../../native/errors.js';
+import { giveBack, takeBuffer } from '../spare-buffers.js';
 import {
   addMultiple,
   cellOf,
@@ -50,7 +51,7 @@ export function parityRows({ code, dataCount, parityCount }: ErasureProfile): Ma
 const wordsOf = (bytes: Buffer) => new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length / 4);
 
 async function combine(factors: number[], sources: Buffer[]): Promise<Buffer> {
-  const sum = Buffer.alloc(sources[0]?.length ?? 0);
+  const sum = takeBuffer(sources[0]?.length ?? 0).fill(0);
   for (const [index, source] of sources.entries()) {
     addMultiple(wordsOf(sum), wordsOf(source), factors[index] as number);
     // Other volumes may share this thread.
@@ -78,8 +79,11 @@ export class ReedSolomon {
     const data: Buffer[] = [];
     for (const [number, factors] of solution.entries())
       data.push(shards.get(number) ?? (await combine(factors, sources)));
-    for (const spare of numbers.slice(dataCount))
-      if (!(await combine(rowOf(spare), data)).equals(shards.get(spare) as Buffer)) return undefined;
+    for (const spare of numbers.slice(dataCount)) {
+      const expected = await combine(rowOf(spare), data);
+      if (!expected.equals(shards.get(spare) as Buffer)) return undefined;
+      giveBack([expected]);
+    }
     return data;
   }
 

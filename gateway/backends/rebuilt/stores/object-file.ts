@@ -6,6 +6,7 @@ import { type Address, viewOf } from '../../../../native/ffi.js';
 import { MIB } from '../../../../native/memory.js';
 import { readExtendedAttribute } from '../../../../native/xattr.js';
 import type { GroupCopy } from '../osd/group-copy.js';
+import { takeBuffer } from '../spare-buffers.js';
 import type { ObjectFileName } from './file-names.js';
 import type { FolderCalls } from './folder-calls.js';
 import type { FileFacts, HeldCopy } from './held-copy.js';
@@ -138,7 +139,7 @@ export class ObjectFile implements HeldCopy {
   }
 
   async readStart(length: number): Promise<Buffer> {
-    const bytes = Buffer.allocUnsafeSlow(length);
+    const bytes = takeBuffer(length);
     await this.calls.ask(`read ${this.#data.path}`, () => this.#fill(bytes, 0));
     return bytes;
   }

@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { Errno, errnoOf, messageOf } from '../../../../native/errors.js';
 import { CorruptionError } from '../../../layout/on-disk.js';
 import { formatVersion, newerFirst, type ObjectInfo } from '../osd/object-attributes.js';
+import { giveBack } from '../spare-buffers.js';
 import { agreedBy, UNCHECKED_EXPORT } from './agreement.js';
 import { type FileFacts, type HeldCopy, infoOf, type JoinedObject, type Remarker } from './held-copy.js';
 import { MAX_OBJECT_BYTES } from './object-store.js';
@@ -15,16 +16,19 @@ interface Replica extends FileFacts {
 
 const readWhole = (file: HeldCopy, sizeBytes: number) => file.readStart(Math.min(sizeBytes, 2 * MAX_OBJECT_BYTES));
 
+async function digestOf(file: HeldCopy, sizeBytes: number): Promise<string> {
+  const bytes = await readWhole(file, sizeBytes);
+  const digest = createHash('sha256').update(bytes).digest('hex');
+  giveBack([bytes]);
+  return digest;
+}
+
 async function examine(file: HeldCopy, info: ObjectInfo | undefined, hasRivals: boolean): Promise<Replica> {
   const stats = await file.stat();
   if (info !== undefined && stats.sizeBytes < info.sizeBytes) {
     throw new CorruptionError(file.path, `it holds ${stats.sizeBytes} of the object's ${info.sizeBytes} bytes`);
   }
-  const digest = hasRivals
-    ? createHash('sha256')
-        .update(await readWhole(file, stats.sizeBytes))
-        .digest('hex')
-    : '';
+  const digest = hasRivals ? await digestOf(file, stats.sizeBytes) : '';
   return { file, info, digest, ...stats };
 }
 

@@ -7,15 +7,36 @@ import { CorruptionError } from '../../../layout/on-disk.js';
 import { splitRange } from '../../../layout/split-range.js';
 import type { ReedSolomon } from '../erasure/reed-solomon.js';
 import { formatVersion, type ObjectInfo } from '../osd/object-attributes.js';
+import { giveBack } from '../spare-buffers.js';
 import { agreedBy, UNCHECKED_EXPORT } from './agreement.js';
 import type { HeldCopy, JoinedObject, Remarker } from './held-copy.js';
 import { MAX_OBJECT_BYTES, unlessTimedOut } from './object-store.js';
 
+/** An object's data shards. Their memory is reused once the cache and all readers have let go of them. */
+class Decoding {
+  #holderCount = 1;
+
+  constructor(readonly shards: Promise<Buffer[]>) {}
+
+  async use(work: (shards: Buffer[]) => void): Promise<void> {
+    this.#holderCount++;
+    await this.shards.then(work).finally(() => this.release());
+  }
+
+  release(): void {
+    if (--this.#holderCount === 0) this.shards.then(giveBack, () => {});
+  }
+}
+
 /** A read wants part of an object, and decoding takes all of it. */
-export type DecodedObjects = LRUCache<JoinedObject, Promise<Buffer[]>>;
+export type DecodedObjects = LRUCache<JoinedObject, Decoding>;
 
 export const decodedObjects = (): DecodedObjects =>
-  new LRUCache({ maxSize: 64 * MIB, sizeCalculation: (_, { sizeBytes }) => Math.max(sizeBytes, 1) });
+  new LRUCache({
+    maxSize: 64 * MIB,
+    sizeCalculation: (_, { sizeBytes }) => Math.max(sizeBytes, 1),
+    dispose: (decoding) => decoding.release(),
+  });
 
 export interface Joining {
   code: ReedSolomon;
@@ -91,32 +112,35 @@ export class JoinedShards implements JoinedObject {
       const isGuess = this.files.some(({ isChecksummed }) => !isChecksummed);
       remark(isGuess ? UNCHECKED_EXPORT : NO_SPARE, isGuess);
     }
+    giveBack([...shards.values()].filter((bytes) => !data.includes(bytes)));
     return data;
   }
 
-  #dataShards(): Promise<Buffer[]> {
+  #decoding(): Decoding {
     const { decoded } = this.joining;
     const known = decoded.get(this);
     if (known !== undefined) return known;
-    const decoding = this.#decode();
+    const decoding = new Decoding(this.#decode());
     decoded.set(this, decoding);
-    decoding.catch(() => decoded.delete(this));
+    decoding.shards.catch(() => decoded.delete(this));
     return decoding;
   }
 
   async read(offset: number, length: number, address: Address): Promise<void> {
     if (length === 0) return;
     const { dataCount, unitBytes } = this.joining.code.profile;
-    const [shards, target] = [await this.#dataShards(), viewOf(address, length)];
-    for (const piece of splitRange({ offset, length }, unitBytes)) {
-      const unit = Math.floor(piece.offset / unitBytes);
-      const at = Math.floor(unit / dataCount) * unitBytes + (piece.offset % unitBytes);
-      (shards[unit % dataCount] as Buffer).copy(target, piece.offset - offset, at, at + piece.length);
-    }
+    const target = viewOf(address, length);
+    await this.#decoding().use((shards) => {
+      for (const piece of splitRange({ offset, length }, unitBytes)) {
+        const unit = Math.floor(piece.offset / unitBytes);
+        const at = Math.floor(unit / dataCount) * unitBytes + (piece.offset % unitBytes);
+        (shards[unit % dataCount] as Buffer).copy(target, piece.offset - offset, at, at + piece.length);
+      }
+    });
   }
 
   async verify(): Promise<void> {
-    if (this.sizeBytes > 0) await this.#dataShards();
+    if (this.sizeBytes > 0) await this.#decoding().shards;
   }
 
   ask<Value>(what: string, read: (copy: HeldCopy) => Promise<Value>): Promise<Value> {
