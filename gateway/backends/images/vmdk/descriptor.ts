@@ -4,6 +4,8 @@ import { MAX_DEVICE_BYTES } from '../../../device.js';
 import { CorruptionError, SECTOR_BYTES } from '../../../layout/on-disk.js';
 
 const NO_PARENT_CID = 0xffff_ffff;
+/** Room for the longest path. It also bounds the time that the patterns can take. */
+const MAX_LINE_CHARACTERS = 8192;
 const FILE_TYPES = ['FLAT', 'VMFS', 'SPARSE', 'VMFSSPARSE', 'SESPARSE'] as const;
 const EXTENT_LINE = /^(?:RW|RDONLY)\s+(\d+)\s+(\w+)(?:\s+"([^"\0]+)"(?:\s+(\d+))?)?$/;
 const SETTING_LINE = /^([\w.-]+)\s*=\s*(?:"([^\0]*)"|([^"\0]*))$/;
@@ -83,6 +85,7 @@ export function parseDescriptor(text: string, label: string): Descriptor {
     const line = untrimmed.trim();
     if (line === '' || line.startsWith('#')) continue;
     const place = `line ${index + 1} of its descriptor`;
+    if (line.length > MAX_LINE_CHARACTERS) throw new CorruptionError(label, `${place} is too long`);
     const extent = EXTENT_LINE.exec(line);
     const [, key, quoted, bare] = SETTING_LINE.exec(line) ?? [];
     if (extent !== null) extents.push(extentOf(extent, place, label));

@@ -158,6 +158,7 @@ describe('a descriptor', () => {
       [descriptorWith(['RW 2 FLAT flat', 'RW 2 ZERO']), /line 6 of its descriptor is neither/],
       [descriptorWith(['RW 3 VMFS "flat"']), /EIO/],
       [descriptorWith(['encoding="EBCDIC"']), /unknown encoding EBCDIC/],
+      [descriptorWith([`a=${' '.repeat(MIB / 2)}b"`]), /line 6 of its descriptor is too long/],
       [descriptorWith([]), /lists no extent/],
       [DISK, /not a VMDK image/],
     ])
