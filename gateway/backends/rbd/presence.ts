@@ -13,6 +13,7 @@ import { encodeSnapshotId, encodeText } from './ceph-encoder.js';
 import { DIRECTORY_OBJECT, headerName } from './object-names.js';
 import { resolveIds } from './open-image.js';
 import { isFormat1, type RbdImage } from './rbd-image.js';
+import { isExecuted } from './rbd-migration.js';
 import { decodeSnapshotRecord } from './snapshot-record.js';
 
 /** Ceph drops a watch after 30 s without a sign of life. */
@@ -24,6 +25,8 @@ interface Shape {
   sizeBytes: number;
   overlapBytes: number;
   isMigrating: boolean;
+  /** Once a migration is executed, a writer removes what it discards, and the source would show through there. */
+  readsSource: boolean;
 }
 
 /** A snapshot that is removed lives on, out of sight, for as long as it has clones. */
@@ -39,8 +42,13 @@ export class Presence {
   static async of(image: RbdImage, role: Role = 'by itself'): Promise<Presence> {
     const isMigrating = ((await image.features()) & RbdFeature.MIGRATING) !== 0;
     // The source of a migration counts as a parent to librbd, but not in the header.
-    const overlapBytes = isMigrating ? 0 : await image.overlapBytes();
-    return new Presence(image, role, { sizeBytes: await image.sizeBytes(), overlapBytes, isMigrating });
+    const inheritedBytes = await image.overlapBytes();
+    return new Presence(image, role, {
+      sizeBytes: await image.sizeBytes(),
+      overlapBytes: isMigrating ? 0 : inheritedBytes,
+      isMigrating,
+      readsSource: isMigrating && inheritedBytes > 0,
+    });
   }
 
   private constructor(
@@ -76,10 +84,10 @@ export class Presence {
     }
   }
 
-  #harmfulChange({ sizeBytes, overlapBytes, isMigrating }: Shape): string | undefined {
+  #harmfulChange({ sizeBytes, overlapBytes, isMigrating, readsSource }: Shape): string | undefined {
     if (sizeBytes < this.shape.sizeBytes) return 'shrunk';
     if (overlapBytes < this.shape.overlapBytes) return 'flattened';
-    return isMigrating === this.shape.isMigrating ? undefined : 'migrated';
+    return isMigrating === this.shape.isMigrating && readsSource === this.shape.readsSource ? undefined : 'migrated';
   }
 
   async #ask(object: string, method: string, input?: Buffer): Promise<CephDecoder> {
@@ -98,17 +106,27 @@ export class Presence {
   async #readShape(): Promise<Shape> {
     const { imageId, snapshotId } = this.image.ids;
     const ask = (method: string, input = encodeSnapshotId(snapshotId)) => this.#ask(headerName(imageId), method, input);
-    const [size, overlap, features] = await Promise.all([
+    const [size, overlap, features, readsSource] = await Promise.all([
       ask('get_size'),
       this.shape.overlapBytes > 0 ? ask('parent_overlap_get') : undefined,
       this.shape.isMigrating ? ask('get_features', encodeSnapshotId(undefined)) : undefined,
+      this.shape.readsSource && this.#needsSource(),
     ]);
     size.u8(); // the order
     return {
       sizeBytes: size.u64(),
       overlapBytes: overlap?.optional(() => overlap.u64()) ?? 0,
       isMigrating: ((features?.u32() ?? 0) & RbdFeature.MIGRATING) !== 0,
+      readsSource,
     };
+  }
+
+  /** EINVAL says that the migration is over. */
+  #needsSource(): Promise<boolean> {
+    return this.#ask(headerName(this.image.ids.imageId), 'migration_get').then(
+      (record) => !isExecuted(record),
+      (error) => (errnoOf(error) === Errno.EINVAL ? false : Promise.reject(error)),
+    );
   }
 
   /**

@@ -12,7 +12,7 @@ import { serve } from '../../support/gateway.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { needsCeph } from '../../support/needs.js';
 import { page, textAt, textOf } from '../../support/pages.js';
-import { imageSaying, lockOwner } from '../../support/rbd-fixtures.js';
+import { imageSaying, lockOwner, readOnlyLogin } from '../../support/rbd-fixtures.js';
 import { defer, MIB, scratchFile, scratchFolder } from '../../support/scratch.js';
 
 const configure = async (image, settings) => {
@@ -84,6 +84,20 @@ describe('special RBD images', { ...needsCeph(), concurrency: 2 }, () => {
     assert.equal(expected[9 * MIB], 4);
     assert.ok(readFileSync(copy).equals(expected));
     assert.ok((await download(`rbd:${clone}`)).equals(expected));
+  });
+
+  test('a reader without a watch does not show the source through what is discarded after a migration is executed', async (t) => {
+    const [image, login] = [await imageSaying(t, 'old'), await readOnlyLogin(t)];
+    const openReader = async () =>
+      NbdClient.open(t, (await serve(t, [`rbd:${image}`, '--read-only', ...login])).socket);
+    await rbd(['migration', 'prepare', image]);
+    defer(t, () => attempt('rbd', ['migration', 'commit', image]));
+    const early = await openReader();
+    assert.equal(await textAt(early), 'old');
+    await rbd(['migration', 'execute', image]);
+    await run('qemu-io', ['-f', 'raw', '-d', 'unmap', '-c', 'discard 0 4M', `rbd:${image}`]);
+    await assert.rejects(textAt(early).then((text) => t.diagnostic(`it read "${text}"`)));
+    assert.deepEqual(await (await openReader()).read(0, 4096), Buffer.alloc(4096));
   });
 
   test('the target of a migration is refused until it is linked to its source, however full the trash is', async (t) => {
