@@ -5,6 +5,7 @@ import { BlockingCalls } from '../../../native/blocking-calls.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../../native/errors.js';
 import { HeldFile } from '../../../native/held-file.js';
 import { O_PATH } from '../../../native/libc-files.js';
+import { Cleanup } from '../../cleanup.js';
 import type { BlockDevice } from '../../device.js';
 import type { OpenContext } from '../../devices/open-context.js';
 import { CorruptionError } from '../../layout/on-disk.js';
@@ -89,21 +90,24 @@ export class Chain {
     }
     const path = this.#pathOf(name, role, child);
     const action = `open ${path}, the ${role} of ${child.label}`;
-    const find = async () => {
-      const place = await HeldFile.open(path, O_PATH).catch((error) => {
-        throw systemError(errnoOf(error), action, 'Put it there, or correct its name in the image');
+    const find = () =>
+      Cleanup.onFailure(async (cleanup) => {
+        const place = await HeldFile.open(path, O_PATH).catch((error) => {
+          throw systemError(errnoOf(error), action, 'Put it there, or correct its name in the image');
+        });
+        cleanup.add(() => place.close());
+        await this.#admit(place, role, child);
+        return place;
       });
-      await this.#admit(place, role, child).catch((error) => place.close().then(() => Promise.reject(error)));
-      return place;
-    };
     const place = await BlockingCalls.of(`the filesystem of ${dirname(path)}`).promptly(action, find, {
       discard: (late) => late.close(),
     });
     const spec = { kind: 'local', path, heldFd: place.fd, readOnly: true, mustNotChange: true } as const;
     const device = await openLocal(spec, this.context).finally(() => place.close());
-    return this.#containerOn(device, { label: path, path }).catch((error) =>
-      device.close().then(() => Promise.reject(error)),
-    );
+    return Cleanup.onFailure((cleanup) => {
+      cleanup.add(() => device.close());
+      return this.#containerOn(device, { label: path, path });
+    });
   }
 
   topContainer(device: BlockDevice): Promise<Container> {
