@@ -4,17 +4,22 @@ import { preload } from '../../gateway/preload.js';
 import { printable } from '../../gateway/printable.js';
 import { BlockgateError } from '../../native/errors.js';
 import { flushed, writeStandardError } from '../log/standard-error.js';
-import { exit } from '../service/exit.js';
+import { exit, exitOnUncaughtErrors, unexpectedFailure } from '../service/exit.js';
+
+exitOnUncaughtErrors();
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
 
-/** Makes `text` printable, except for the line ends that `ownLineEnds` matches. */
-const printableLines = (text: string, ownLineEnds: RegExp) => text.split(ownLineEnds).map(printable).join('\n');
+const printableUsageError = (text: string) =>
+  text
+    .split(/\n(?=$|\(Did you mean )/)
+    .map(printable)
+    .join('\n');
 
 const program = new Command('blockgate')
   .description('Exports Ceph RBD images, ZFS zvols, LVM volumes and files over NBD and FUSE.')
   .version(version)
-  .configureOutput({ outputError: (text, write) => write(printableLines(text, /\n(?=$|\(Did you mean )/)) })
+  .configureOutput({ outputError: (text, write) => write(printableUsageError(text)) })
   .exitOverride();
 
 /** The files that register each command, in the order of the help. */
@@ -51,10 +56,7 @@ async function run(): Promise<number> {
     return Number(process.exitCode ?? 0);
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode;
-    const text =
-      error instanceof BlockgateError
-        ? printable(error.message)
-        : printableLines(`unexpected failure: ${(error as Error).stack ?? error}`, /\n(?= {4}at )/);
+    const text = error instanceof BlockgateError ? printable(error.message) : unexpectedFailure(error);
     writeStandardError(`blockgate: ${text}\n`);
     return 1;
   }
@@ -64,6 +66,8 @@ let outputError: NodeJS.ErrnoException | undefined;
 process.stdout.on('error', (error) => {
   outputError ??= error;
 });
+// A remark that nobody reads is no reason to leave work half done.
+process.stderr.on('error', () => {});
 
 let exitCode = await run();
 await flushed(process.stdout);

@@ -10,17 +10,18 @@ let queue: LineQueue | undefined;
 
 /** From now on nothing waits for standard error. */
 export function queueStandardError(onRecovery: (lostLines: number) => void): void {
-  const lines = new LineQueue(openStandardError(), onRecovery);
-  queue = lines;
-  // For an end that `finishStandardError` did not see coming, such as an uncaught error.
-  process.on('exit', () => {
-    const rest = lines.takeAll();
-    try {
-      if (rest.length > 0 && lines.blockedMs < HEALTHY_WRITE_MS) writeSync(STDERR, rest);
-    } catch {
-      // There is nobody left to tell.
-    }
-  });
+  queue = new LineQueue(openStandardError(), onRecovery);
+  process.on('exit', () => lastWords(''));
+}
+
+/** For an end that cannot wait for `finishStandardError`: writes what is queued, then `text`, unless that would block. */
+export function lastWords(text: string): void {
+  const rest = Buffer.concat([queue?.takeAll() ?? Buffer.alloc(0), Buffer.from(text)]);
+  try {
+    if (rest.length > 0 && logTrouble().blockedMs < HEALTHY_WRITE_MS) writeSync(STDERR, rest);
+  } catch {
+    // There is nobody left to tell.
+  }
 }
 
 export function writeStandardError(text: string): void {
