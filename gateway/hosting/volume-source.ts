@@ -90,8 +90,11 @@ export class VolumeSource {
     return this.spec.cacheCounters[CacheCounter.UNREPORTED_LOST_BYTES] as number;
   }
 
-  open(): Promise<void> {
-    return this.#open(this.spec.device, this.spec.isChangingHands ? LETTING_GO_MS : 0);
+  async open(): Promise<void> {
+    await this.#open(this.spec.device, this.spec.isChangingHands ? LETTING_GO_MS : 0);
+    // The volume may have lost writes when it was last open. Only an RBD image's own layers report that.
+    const reportsLosses = findLayer(this.device, MarkedDevice) ?? findLayer(this.device, CachedDevice);
+    if (this.lostBytes > 0 && !reportsLosses) this.#opened = new LossReporter(this.device, this.spec.cacheCounters);
   }
 
   async #open(spec: DeviceSpec, patienceMs: number): Promise<void> {
