@@ -13,15 +13,21 @@ export function mergeRanges(ranges: readonly Range[]): Range[] {
   return merged;
 }
 
+/** The least number below `count` for which `holds`, or `count`. Once it holds, it must hold for all that follow. */
+export function firstWhere(count: number, holds: (number: number) => boolean): number {
+  let first = 0;
+  for (let beyond = count; first < beyond; ) {
+    const middle = (first + beyond) >>> 1;
+    if (holds(middle)) beyond = middle;
+    else first = middle + 1;
+  }
+  return first;
+}
+
 /** The parts of merged ranges that lie inside a window, up to `limit` of them. */
 export function clipRanges(ranges: readonly Range[], offset: number, length: number, limit = Infinity): Range[] {
-  let first = 0;
-  for (let beyond = ranges.length; first < beyond; ) {
-    const middle = (first + beyond) >>> 1;
-    const range = ranges[middle] as Range;
-    if (range.offset + range.length <= offset) first = middle + 1;
-    else beyond = middle;
-  }
+  const endsInside = (range: Range) => range.offset + range.length > offset;
+  const first = firstWhere(ranges.length, (number) => endsInside(ranges[number] as Range));
   const clipped: Range[] = [];
   for (let index = first; index < ranges.length && clipped.length < limit; index++) {
     const range = ranges[index] as Range;
@@ -56,4 +62,24 @@ export function widenRange({ offset, length }: Range, unitBytes: number): Range 
 export function narrowRange({ offset, length }: Range, unitBytes: number): Range {
   const start = Math.min(alignUp(offset, unitBytes), offset + length);
   return { offset: start, length: Math.max(0, alignDown(offset + length, unitBytes) - start) };
+}
+
+/** Gathers an answer to `dataRanges` for `window`, from ranges that come in order. */
+export class DataRangeList {
+  readonly ranges: { offset: number; length: number }[] = [];
+
+  constructor(
+    private readonly window: Range,
+    private readonly maxRanges: number,
+  ) {}
+
+  /** False once there are too many: the last range then covers all the rest, and the answer is complete. */
+  add({ offset, length }: Range): boolean {
+    const { ranges, window } = this;
+    const last = ranges.at(-1);
+    if (last !== undefined && last.offset + last.length === offset) last.length += length;
+    else if (ranges.length < this.maxRanges) ranges.push({ offset, length });
+    else ranges.push({ offset, length: window.offset + window.length - offset });
+    return ranges.length <= this.maxRanges;
+  }
 }

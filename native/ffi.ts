@@ -20,12 +20,13 @@ export function lazyLibrary<Functions>(
   soname: string,
   remedy: string,
   declare: (bind: Bind, symbol: (name: string) => Address) => Functions,
+  { prefersOwnSymbols = false } = {},
 ): () => Functions {
   let functions: Functions | undefined;
   return () => {
     if (functions !== undefined) return functions;
     try {
-      const library = koffi.load(soname);
+      const library = koffi.load(soname, { deep: prefersOwnSymbols });
       functions = declare(
         (prototype) => library.func(prototype),
         (name) => Number(library.symbol(name)),

@@ -7,6 +7,7 @@ import { type Address, lazyLibrary, type Out } from './ffi.js';
 type Session = Address;
 type Credentials = Address;
 type Certificate = Address;
+type Cipher = Address;
 
 export const TlsResult = {
   AGAIN: -28,
@@ -33,6 +34,8 @@ export const CertificateFault = {
   EXPIRED: 1 << 10,
   WRONG_PURPOSE: 1 << 18,
 } as const;
+/** By the bits of each of its two keys. */
+export const AesXts = { 128: 32, 256: 33 } as const;
 /** The size of a gnutls_datum_t. */
 export const TLS_DATUM_BYTES = 16;
 
@@ -41,6 +44,19 @@ const REMEDY = 'Install GnuTLS (Debian: apt-get install libgnutls30)';
 export const gnutls = lazyLibrary('libgnutls.so.30', REMEDY, (bind) => ({
   describe: bind<[number], string>('str gnutls_strerror(int)'),
   isFatal: bind<[number]>('int gnutls_error_is_fatal(int)'),
+
+  /** The key is a gnutls_datum_t. */
+  createCipher: bind<[Out<Cipher>, number, Address, 0]>(
+    'int gnutls_cipher_init(_Out_ uintptr_t *, int, uintptr_t, uintptr_t)',
+  ),
+  freeCipher: bind<[Cipher], void>('void gnutls_cipher_deinit(uintptr_t)'),
+  setIv: bind<[Cipher, Address, number], void>('void gnutls_cipher_set_iv(uintptr_t, uintptr_t, size_t)'),
+  encrypt: bind<[Cipher, Address, number, Address, number]>(
+    'int gnutls_cipher_encrypt2(uintptr_t, uintptr_t, size_t, uintptr_t, size_t)',
+  ),
+  decrypt: bind<[Cipher, Address, number, Address, number]>(
+    'int gnutls_cipher_decrypt2(uintptr_t, uintptr_t, size_t, uintptr_t, size_t)',
+  ),
 
   createCertificates: bind<[Out<Credentials>]>('int gnutls_certificate_allocate_credentials(_Out_ uintptr_t *)'),
   freeCertificates: bind<[Credentials], void>('void gnutls_certificate_free_credentials(uintptr_t)'),

@@ -1,14 +1,16 @@
 import type { BlockDevice } from '../device.js';
 import type { OpenContext } from '../devices/open-context.js';
-import { type LayerSpec, openLayer } from './layer.js';
+import { type LayerSpec, type LayerTerms, openLayer } from './layer.js';
 import { type LocalSpec, openLocal } from './local/open-local.js';
 import { openRbd, type RbdSpec } from './rbd/open-rbd.js';
 import type { ObjectSpec } from './rebuilt/object-device.js';
 import type { RebuiltSpec } from './rebuilt/open-rebuilt.js';
 
+/** A layer, over the sources behind its prefix. */
+export type StackSpec = LayerSpec & LayerTerms & { inner?: DeviceSpec | undefined; others?: DeviceSpec[] | undefined };
+
 /** All that it takes to open a device, as plain data that can be sent to a worker. */
-export type DeviceSpec =
-  LocalSpec | RbdSpec | RebuiltSpec | ObjectSpec | (LayerSpec & { inner?: DeviceSpec | undefined });
+export type DeviceSpec = LocalSpec | RbdSpec | RebuiltSpec | ObjectSpec | StackSpec;
 
 /** The spec at the bottom of a stack of layers. */
 export function baseOfSpec(spec: DeviceSpec): DeviceSpec {
@@ -27,8 +29,11 @@ export async function openDevice(spec: DeviceSpec, context: OpenContext = {}): P
       return openLocal(spec, context);
     case 'rbd':
       return openRbd(spec, context);
-    case 'layer':
-      return openLayer(spec, spec.inner && (await openDevice(spec.inner, context)), context);
+    case 'layer': {
+      const below = spec.inner === undefined ? [] : [spec.inner, ...(spec.others ?? [])];
+      const openers = below.map((each) => () => openDevice(each, context));
+      return openLayer(spec, openers, context);
+    }
     // These are rare, so every other start is spared loading them.
     case 'rebuilt':
       return (await import('./rebuilt/open-rebuilt.js')).openRebuilt(spec, context);

@@ -13,7 +13,7 @@ import type { Copies } from '../hosting/volume-users.js';
 import { SocketTransport } from '../io/transport.js';
 import { NbdClientDevice } from '../nbd/client-device.js';
 import type { VolumePart } from '../nested/parts.js';
-import type { Disk } from '../nested/survey.js';
+import type { Disk, Unlock } from '../nested/survey.js';
 import { type CachedPages, WHOLE_FILE } from './cached-pages.js';
 import type { FileGrant, FileSource, FileTree } from './file-tree.js';
 import { openPart } from './volume-parts.js';
@@ -23,6 +23,7 @@ export interface EngineHost {
   tree: FileTree;
   /** Throws unless this thread owns the volume. */
   volume(volumeId: number): HostedVolume;
+  unlock?: Unlock;
 }
 
 /** What one file is opened with. */
@@ -106,7 +107,7 @@ export async function openFileDevice(host: FileHost, grant: FileGrant, cleanup: 
     disks.push({ name, device: (await openSource(host, { ...grant, source }, cleanup)).device });
   // Other open files share the pages, and no change would drop them any more.
   cleanup.add(() => host.pages.drop(WHOLE_FILE));
-  const device = grant.part === undefined ? whole : await openPart(disks, grant.part, grant.knownProblems);
+  const device = grant.part === undefined ? whole : await openPart(disks, grant.part, grant.knownProblems, host.unlock);
   if (!grant.hasOverlay) return { device, stats };
   const overlay = await OverlayDevice.over(device);
   cleanup.add(() => overlay.close());

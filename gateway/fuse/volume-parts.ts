@@ -4,10 +4,11 @@ import type { BlockDevice } from '../device.js';
 import { SliceDevice } from '../devices/slice-device.js';
 import { log } from '../log.js';
 import { pathOfPart, type VolumePart } from '../nested/parts.js';
-import { type Disk, Survey } from '../nested/survey.js';
+import { type Disk, Survey, type Unlock } from '../nested/survey.js';
 import { WindowDevice } from '../nested/window-device.js';
 
-export interface VolumeLayout extends Pick<Survey, 'memberPaths' | 'containerPaths' | 'needsOtherDisks'> {
+export interface VolumeLayout
+  extends Pick<Survey, 'memberPaths' | 'containerPaths' | 'lockedPaths' | 'needsOtherDisks'> {
   /** By path. */
   parts: Map<string, VolumePart>;
   /** By path, for the parts that the layouts of other disks have too. */
@@ -17,14 +18,19 @@ export interface VolumeLayout extends Pick<Survey, 'memberPaths' | 'containerPat
 }
 
 /** Of the first of `disks`. The others may complete its arrays and volume groups. */
-export async function readLayout(disks: readonly Disk[]): Promise<VolumeLayout> {
-  const { parts, problems, memberPaths, containerPaths, needsOtherDisks } = await Survey.of(disks);
+export async function readLayout(disks: readonly Disk[], unlock?: Unlock): Promise<VolumeLayout> {
+  const { parts, problems, memberPaths, containerPaths, lockedPaths, needsOtherDisks } = await Survey.of(
+    disks,
+    '',
+    unlock,
+  );
   return {
     parts: new Map([...parts].map(([path, { part }]) => [path, part])),
     sharedIds: new Map([...parts].flatMap(([path, { sharedId }]) => (sharedId ? [[path, sharedId]] : []))),
     problems: [...problems],
     memberPaths,
     containerPaths,
+    lockedPaths,
     needsOtherDisks,
   };
 }
@@ -36,6 +42,7 @@ export async function openPart(
   disks: readonly Disk[],
   part: VolumePart,
   knownProblems?: string[],
+  unlock?: Unlock,
 ): Promise<BlockDevice> {
   if (part.kind === 'partition') {
     const { device } = disks[0] as Disk;
@@ -44,7 +51,7 @@ export async function openPart(
       : new SliceDevice(device, part.offset, part.length);
   }
   const path = pathOfPart(part);
-  const { parts, problems } = await Survey.of(disks, path);
+  const { parts, problems } = await Survey.of(disks, path, unlock);
   // A read that fails only now could make an older member of a mirror seem the best.
   for (const problem of problems)
     if (knownProblems?.includes(problem) === false) log.warn(`opening ${path}: ${problem}`);

@@ -76,6 +76,11 @@ export class HostedVolume {
     return this.#views.device;
   }
 
+  /** What lies under any overlay. */
+  get storage(): BlockDevice {
+    return this.source.device;
+  }
+
   get facts(): VolumeFacts {
     const { sizeBytes, readOnly } = this.device;
     return { sizeBytes, readOnly, epoch: this.overlay === undefined ? this.source.epoch : this.#overlayEpoch };

@@ -1,7 +1,7 @@
 import { Countdown } from '../../cache/contracts.js';
 import { BlockgateError, describeErrno, Errno } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
-import { GIB } from '../../native/memory.js';
+import { alignDown, GIB } from '../../native/memory.js';
 import { type Completion, type Range, ZeroFlag } from '../device.js';
 import { BaseDevice } from '../devices/base.js';
 import { completed, flushDevice } from '../io/device-io.js';
@@ -9,7 +9,7 @@ import { Ready, reactor } from '../io/reactor.js';
 import { SendQueue } from '../io/send-queue.js';
 import type { Transport } from '../io/transport.js';
 import { log } from '../log.js';
-import { mergeRanges } from '../ranges.js';
+import { DataRangeList } from '../ranges.js';
 import { type AwaitedReply, ReplyReader, type ReplySink } from './client-replies.js';
 import { Command, CommandFlag, MAX_PAYLOAD_BYTES, Magic, REQUEST_BYTES } from './protocol.js';
 
@@ -17,6 +17,8 @@ import { Command, CommandFlag, MAX_PAYLOAD_BYTES, Magic, REQUEST_BYTES } from '.
 const MAX_SPAN_BYTES = 2 * GIB;
 const MAX_RECEIVES_PER_TURN = 8;
 const STATUS_ZERO = 2;
+/** Bounds the memory of one answer to `dataRanges`. */
+const MAX_RANGES = 65536;
 
 /** What the handshake agreed on. */
 export interface ClientTerms {
@@ -25,16 +27,20 @@ export interface ClientTerms {
   replyFormat: 'simple' | 'structured';
   /** The id of `base:allocation`, if that was selected. */
   allocationContextId?: number | undefined;
+  minBlockBytes?: number;
+  maxPayloadBytes?: number;
 }
 
 /** Pooled, under a cookie that it keeps. */
-class SentRequest implements AwaitedReply {
+export class SentRequest implements AwaitedReply {
   command = 0;
   offset = 0;
   length = 0;
   address = 0;
   filledBytes = 0;
+  strayParts: Range[] = [];
   errno = 0;
+  errorText = '';
   statusChunks: Buffer[] = [];
   /** Defined while it is in flight. */
   done: Completion | undefined;
@@ -52,6 +58,7 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
   override readonly readOnly: boolean;
   readonly #transport: Transport;
   readonly #contextId: number | undefined;
+  readonly #maxPayloadBytes: number;
   readonly #queue = new SendQueue();
   readonly #reader: ReplyReader<SentRequest>;
   readonly #byCookie: SentRequest[] = [];
@@ -67,6 +74,8 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
     this.readOnly = terms.readOnly;
     this.#transport = transport;
     this.#contextId = terms.allocationContextId;
+    const { minBlockBytes = 1, maxPayloadBytes = MAX_PAYLOAD_BYTES } = terms;
+    this.#maxPayloadBytes = alignDown(Math.min(maxPayloadBytes, MAX_PAYLOAD_BYTES), minBlockBytes);
     this.#reader = new ReplyReader(this, transport, terms.replyFormat === 'structured');
     reactor.watch(transport.fd, Ready.READ, this);
   }
@@ -96,18 +105,19 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
     else this.#request(Command.FLUSH, 0, 0, 0, 0, done);
   }
 
-  override async dataRanges(offset: number, length: number): Promise<Range[]> {
+  override async dataRanges(offset: number, length: number, maxRanges = MAX_RANGES): Promise<Range[]> {
     if (this.#contextId === undefined) return [{ offset, length }];
-    const ranges: Range[] = [];
+    const list = new DataRangeList({ offset, length }, Math.min(maxRanges, MAX_RANGES));
     for (let at = offset, end = offset + length; at < end; ) {
       const extents = await this.#extentsFrom(at, Math.min(end - at, MAX_SPAN_BYTES));
       for (let field = 0; field < extents.length && at < end; field += 8) {
         const extentBytes = Math.min(extents.readUInt32BE(field), end - at);
-        if ((extents.readUInt32BE(field + 4) & STATUS_ZERO) === 0) ranges.push({ offset: at, length: extentBytes });
+        const isData = extentBytes > 0 && (extents.readUInt32BE(field + 4) & STATUS_ZERO) === 0;
+        if (isData && !list.add({ offset: at, length: extentBytes })) return list.ranges;
         at += extentBytes;
       }
     }
-    return mergeRanges(ranges);
+    return list.ranges;
   }
 
   /** Pairs of a length and a status. The first is not empty. */
@@ -123,7 +133,7 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
   }
 
   #request(command: number, flags: number, offset: number, length: number, address: Address, done: Completion): void {
-    const maxBytes = command <= Command.WRITE ? MAX_PAYLOAD_BYTES : MAX_SPAN_BYTES;
+    const maxBytes = command <= Command.WRITE ? this.#maxPayloadBytes : MAX_SPAN_BYTES;
     if (length <= maxBytes) {
       this.#send(command, flags, offset, length, address, done);
       return;
@@ -147,7 +157,9 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
     request.length = length;
     request.address = address;
     request.filledBytes = 0;
+    if (request.strayParts.length > 0) request.strayParts = [];
     request.errno = 0;
+    request.errorText = '';
     request.done = done;
     this.#queueHeader(command, flags, request.cookie, offset, length);
     if (command === Command.WRITE) this.#queue.pushMemory(address, length);
@@ -193,7 +205,7 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
     for (let round = 1; events !== Ready.WRITE && !this.#hasEnded; round++) {
       const result = this.#reader.receive();
       if (result === -Errno.EAGAIN) return;
-      if (result === 0 || result === -Errno.ECONNRESET) this.#end();
+      if (result === 0 || result === -Errno.ECONNRESET) this.#lose();
       else if (result < 0) this.broken(describeErrno(-result));
       const isSendersTurn = this.#reader.wasFilled && round < MAX_RECEIVES_PER_TURN;
       if (!isSendersTurn && !this.#transport.hasBufferedInput) return;
@@ -213,8 +225,17 @@ export class NbdClientDevice extends BaseDevice implements ReplySink<SentRequest
   }
 
   broken(fault: string): void {
-    log.warn(`NBD connection dropped: ${fault}`);
+    this.#lose(fault);
+  }
+
+  #lose(fault?: string): void {
+    if (!this.#hasEnded) this.onLost(fault);
     this.#end();
+  }
+
+  /** Called before the requests in flight fail. There is no `fault` if the server has hung up. */
+  protected onLost(fault: string | undefined): void {
+    if (fault !== undefined) log.warn(`NBD connection dropped: ${fault}`);
   }
 
   #end(): void {

@@ -3,8 +3,10 @@ import { Errno } from '../../native/errors.js';
 import type { Address } from '../../native/ffi.js';
 import { libc } from '../../native/libc.js';
 import { KIB } from '../../native/memory.js';
+import type { Range } from '../device.js';
 import type { Transport } from '../io/transport.js';
-import { CHUNK_DONE, Chunk, Command, MAX_PAYLOAD_BYTES, Magic } from './protocol.js';
+import { mergeRanges } from '../ranges.js';
+import { CHUNK_DONE, Chunk, Command, MAX_PAYLOAD_BYTES, MAX_STRING_BYTES, Magic } from './protocol.js';
 
 const BUFFER_BYTES = 256 * KIB;
 /** From this size on, data is received straight into the caller's memory, at the cost of a system call. */
@@ -13,6 +15,9 @@ const SIMPLE_BYTES = 16;
 const CHUNK_BYTES = 20;
 const OFFSET_BYTES = 8;
 const ERROR_CHUNK_BIT = 0x8000;
+const ERROR_TEXT_AT = 6;
+/** One is due for each context that was selected. */
+const MAX_STATUS_CHUNKS = 8;
 
 /** A request that was sent, and what its reply has said so far. */
 export interface AwaitedReply {
@@ -21,8 +26,12 @@ export interface AwaitedReply {
   readonly length: number;
   /** Where the data of a read goes. */
   readonly address: Address;
+  /** From its start on, without a gap. */
   filledBytes: number;
+  /** What else has been filled. */
+  readonly strayParts: Range[];
   errno: number;
+  errorText: string;
   /** The payloads of its block status chunks. */
   readonly statusChunks: Buffer[];
 }
@@ -106,7 +115,7 @@ export class ReplyReader<Reply extends AwaitedReply> {
     if (isChunk) return this.#parseChunk(reply);
     reply.errno ||= view.getUint32(at + 4);
     const dataBytes = reply.command === Command.READ && reply.errno === 0 ? reply.length : 0;
-    reply.filledBytes += dataBytes;
+    reply.filledBytes = dataBytes;
     return this.#expect(reply, SIMPLE_BYTES, reply.address, dataBytes, true);
   }
 
@@ -156,7 +165,7 @@ export class ReplyReader<Reply extends AwaitedReply> {
       block.release();
     }
     if (!this.#isLastChunk) return true;
-    if (reply.command === Command.READ && reply.filledBytes !== reply.length) reply.errno ||= Errno.EIO;
+    if (reply.command === Command.READ && !isFilled(reply)) reply.errno ||= Errno.EIO;
     this.#sink.finished(reply);
     return true;
   }
@@ -177,19 +186,28 @@ export class ReplyReader<Reply extends AwaitedReply> {
 function claim(reply: AwaitedReply, offset: number, length: number): Address | undefined {
   const skippedBytes = offset - reply.offset;
   if (reply.command !== Command.READ || skippedBytes < 0 || length > reply.length - skippedBytes) return undefined;
-  reply.filledBytes += length;
+  if (skippedBytes === reply.filledBytes) reply.filledBytes += length;
+  else if (reply.strayParts.push({ offset: skippedBytes, length }) > reply.length) return undefined;
   return reply.address + skippedBytes;
+}
+
+/** A sum would not do: parts that overlap leave a gap, which holds whatever the memory did before. */
+function isFilled({ filledBytes, strayParts, length }: AwaitedReply): boolean {
+  if (strayParts.length === 0) return filledBytes === length;
+  const parts = [{ offset: 0, length: filledBytes }, ...strayParts];
+  return mergeRanges(parts)[0]?.length === length && parts.reduce((sum, part) => sum + part.length, 0) === length;
 }
 
 /** False if the chunk makes no sense. */
 function applyDetails(reply: AwaitedReply, type: number, payload: Buffer): boolean {
-  if (type & ERROR_CHUNK_BIT && payload.length >= 6) {
+  if (type & ERROR_CHUNK_BIT && payload.length >= ERROR_TEXT_AT) {
     reply.errno ||= payload.readUInt32BE(0) || Errno.EIO;
+    const textBytes = Math.min(payload.readUInt16BE(4), MAX_STRING_BYTES);
+    reply.errorText ||= payload.toString('utf8', ERROR_TEXT_AT, ERROR_TEXT_AT + textBytes);
     return true;
   }
   if (type === Chunk.BLOCK_STATUS && reply.command === Command.BLOCK_STATUS && payload.length % 8 === 4) {
-    reply.statusChunks.push(Buffer.from(payload));
-    return true;
+    return reply.statusChunks.push(Buffer.from(payload)) <= MAX_STATUS_CHUNKS;
   }
   if (type !== Chunk.HOLE || payload.length !== 12) return false;
   const holeBytes = payload.readUInt32BE(OFFSET_BYTES);

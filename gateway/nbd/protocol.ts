@@ -79,6 +79,8 @@ export const ALLOCATION_CONTEXT = 'base:allocation';
 export const DIRTY_BITMAP_PREFIX = 'qemu:dirty-bitmap:';
 export const Status = { HOLE_AND_ZERO: 3, DIRTY: 1 } as const;
 
+export const READ_ONLY_REFUSAL = 'the export is read-only';
+
 export type ReplyFormat = 'simple' | 'structured' | 'extended';
 
 export const REQUEST_BYTES = 28;

@@ -7,7 +7,7 @@ import type { EventLoop } from '../io/reactor.js';
 import { NO_COHORT } from '../pending-requests.js';
 import { ReadPieces } from '../read-pieces.js';
 import { blockStatus, type Extent } from './block-status.js';
-import { Command, CommandFlag, MAX_PAYLOAD_BYTES, wireErrno } from './protocol.js';
+import { Command, CommandFlag, MAX_PAYLOAD_BYTES, READ_ONLY_REFUSAL, wireErrno } from './protocol.js';
 import type { ReplyWriter, RequestHeader } from './reply-writer.js';
 import type { Session } from './session.js';
 
@@ -99,7 +99,7 @@ export class Request implements RequestHeader, Borrower {
     this.#cohort = stats.pending.begin();
     if (rule === undefined) this.refuse(Errno.EINVAL, `unknown command ${this.command}`);
     else if (!this.#areFlagsLegal(rule)) this.refuse(Errno.EINVAL, `${rule.name} cannot have the flags ${this.flags}`);
-    else if (rule.changesData && session.readOnly) this.refuse(Errno.EPERM, 'the export is read-only');
+    else if (rule.changesData && session.readOnly) this.refuse(Errno.EPERM, READ_ONLY_REFUSAL);
     else if (this.command === Command.FLUSH) this.#flush();
     else if (this.length > MAX_PAYLOAD_BYTES && this.command <= Command.WRITE) this.#refuseOversized(rule);
     else if (this.length > device.sizeBytes - this.offset) void this.#startIfGrown(rule);

@@ -16,9 +16,9 @@ export interface LogicalVolumePart {
   length: number;
 }
 
-/** An array, or a partition inside another part. */
+/** An array, a partition inside another part, or what a LUKS volume holds. */
 export interface InnerPart {
-  kind: 'array' | 'inner-partition';
+  kind: 'array' | 'inner-partition' | 'plain-text';
   path: string;
   length: number;
 }
@@ -27,6 +27,9 @@ export type VolumePart = PartitionPart | LogicalVolumePart | InnerPart;
 
 /** The path of the volume itself. */
 export const WHOLE_DISK = 'disk';
+
+/** Behind the path of a LUKS volume, it makes that of its plain text. */
+export const PLAIN_TEXT = '~luks';
 
 /** Where a part lies in the folder of its volume. */
 export function pathOfPart(part: VolumePart): string {

@@ -1,4 +1,5 @@
 /** Looks into a disk, and into whatever is found there: partitions, arrays and logical volumes, in any order. */
+import { Errno, errnoOf } from '../../native/errors.js';
 import { MIB } from '../../native/memory.js';
 import type { BlockDevice } from '../device.js';
 import { type Report, reportTo } from '../layout/on-disk.js';
@@ -8,7 +9,7 @@ import type { Assembly, Piece, Place } from './assembly.js';
 import { findPhysicalPiece, groupsOf, type PhysicalPiece } from './lvm.js';
 import { findSuperblock } from './md/find-superblock.js';
 import { arraysOf, type Member } from './md.js';
-import { pathOfPart, type VolumePart, WHOLE_DISK } from './parts.js';
+import { PLAIN_TEXT, pathOfPart, type VolumePart, WHOLE_DISK } from './parts.js';
 import { WindowDevice } from './window-device.js';
 
 /** A guest can write anything into its disk, so the work has bounds. */
@@ -26,6 +27,9 @@ export interface Disk {
   name: string;
   device: BlockDevice;
 }
+
+/** The plain text of a LUKS volume, which needs no closing. Undefined where nothing is to be unlocked. */
+export type Unlock = (volume: BlockDevice, label: string) => Promise<BlockDevice | undefined>;
 
 export interface FoundPart {
   part: VolumePart;
@@ -45,10 +49,12 @@ export class Survey {
   readonly parts = new Map<string, FoundPart>();
   /** Why something that seems to be there is left out, or is in doubt. */
   readonly problems = new Set<string>();
-  /** The paths of members of arrays. Whatever they seem to hold is the array's. */
+  /** The paths of members of arrays, and of what has been unlocked. Whatever they seem to hold is another part's. */
   readonly memberPaths = new Set<string>();
   /** The paths of partitioned things, and of physical volumes. */
   readonly containerPaths = new Set<string>();
+  /** The paths of LUKS volumes that no passphrase has unlocked. */
+  readonly lockedPaths = new Set<string>();
   /** Whether an array or a group lacks a piece that another disk could have. */
   needsOtherDisks = false;
   readonly #waiting: Site[];
@@ -60,13 +66,16 @@ export class Survey {
   #metadataBytes = 0;
 
   /** Describes the first of `disks`; the others only lend it pieces. It stops early once it has `wantedPath`. */
-  static async of(disks: readonly Disk[], wantedPath = ''): Promise<Survey> {
-    const survey = new Survey(disks);
+  static async of(disks: readonly Disk[], wantedPath = '', unlock?: Unlock): Promise<Survey> {
+    const survey = new Survey(disks, unlock);
     while (!survey.parts.has(wantedPath) && (await survey.#step()));
     return survey;
   }
 
-  private constructor(disks: readonly Disk[]) {
+  private constructor(
+    disks: readonly Disk[],
+    private readonly unlock: Unlock | undefined,
+  ) {
     this.#waiting = disks.map(({ name, device }, index) => ({
       path: WHOLE_DISK,
       label: index === 0 ? WHOLE_DISK : `${name}/${WHOLE_DISK}`,
@@ -130,6 +139,7 @@ export class Survey {
     if (site.isOwn && piece !== undefined) this.containerPaths.add(site.path);
 
     const start = await readStart(device);
+    if (contentsName(start) === 'LUKS' && (await this.#takeAsEncrypted(site))) return;
     const isKnown = piece !== undefined || contentsName(start) !== undefined;
     const partitions = isKnown && partition !== undefined ? [] : await readPartitions(device, report);
     for (const each of partitions) this.#addPartition(site, each);
@@ -156,6 +166,22 @@ export class Survey {
       reportTo(report)(error);
     }
     if (site.isOwn) this.memberPaths.add(site.path);
+    return true;
+  }
+
+  /** True unless it is to be taken as it is. */
+  async #takeAsEncrypted(site: Site): Promise<boolean> {
+    const { path, label, isOwn, depth, sharedId } = site;
+    const device = await this.unlock?.(site.device, label).catch((error) => {
+      if (isOwn && errnoOf(error) === Errno.EACCES) this.lockedPaths.add(path);
+      else reportTo(this.#reportOn(site))(error);
+      return undefined;
+    });
+    if (device === undefined) return false;
+    if (isOwn) this.memberPaths.add(path);
+    const names = { path: path + PLAIN_TEXT, label: label + PLAIN_TEXT, sharedId: sharedId && sharedId + PLAIN_TEXT };
+    const plain = { ...names, device, isOwn, depth: depth + 1 };
+    if (this.#add({ kind: 'plain-text', path: plain.path, length: device.sizeBytes }, plain)) this.#waiting.push(plain);
     return true;
   }
 

@@ -4,6 +4,9 @@ import { BlockgateError, Errno } from '../../native/errors.js';
 import { hasOffThreadCalls } from '../../native/ffi.js';
 import type { ResourceListener } from '../../native/leftovers.js';
 import { librbd } from '../../native/librbd.js';
+import type { ImageSnapshot } from '../backends/images/disk-map.js';
+import type { Keyring } from '../backends/luks/keyring.js';
+import type { Passphrases } from '../backends/luks/passphrases.js';
 import { CephClient, type CephOptions } from '../backends/rbd/ceph-client.js';
 import type { ThreadCache } from '../devices/thread-cache.js';
 import type { RateLimits } from '../devices/throttled-device.js';
@@ -18,9 +21,11 @@ import {
   type VolumeSpec,
   type VolumeState,
 } from '../hosting/hosted-volume.js';
+import { imageFactsIn } from '../hosting/layers.js';
 import type { VolumeHost } from '../hosting/volume-source.js';
 import type { LogSink } from '../log.js';
 import type { StreamState } from '../nbd/connection.js';
+import type { Unlock } from '../nested/survey.js';
 import type { RpcEndpoint } from '../rpc/rpc.js';
 import { type Negotiated, ServedConnections } from './served-connections.js';
 
@@ -41,6 +46,8 @@ export class WorkerService {
   readonly #abandonedVolumeIds = new Set<number>();
   readonly #mounts = new Map<number, FuseSession>();
   #mayBlock = false;
+  #keyring: Keyring | undefined;
+  readonly #unlock: Unlock = async (volume, label) => this.#keyring?.plainTextOf(volume, label);
 
   constructor(supervisor: RpcEndpoint<Supervisor>, cache: ThreadCache) {
     this.#supervisor = supervisor;
@@ -91,7 +98,18 @@ export class WorkerService {
 
   /** Of the first of `disks`. */
   readLayout(disks: { volumeId: number; name: string }[]): Promise<VolumeLayout> {
-    return readLayout(disks.map(({ volumeId, name }) => ({ name, device: this.#volume(volumeId).device })));
+    const opened = disks.map(({ volumeId, name }) => ({ name, device: this.#volume(volumeId).device }));
+    return readLayout(opened, this.#unlock);
+  }
+
+  /** From now on, what lies inside LUKS is among the parts of a volume. */
+  async unlockPartsWith(passphrases: Passphrases): Promise<void> {
+    this.#keyring ??= new (await import('../backends/luks/keyring.js')).Keyring(passphrases);
+    this.#keyring.passphrases = passphrases;
+  }
+
+  async imageSnapshots(volumeId: number): Promise<ImageSnapshot[]> {
+    return imageFactsIn(this.#volume(volumeId).storage)?.snapshots() ?? [];
   }
 
   setLimits(volumeId: number, exportName: string, limits: RateLimits): void {
@@ -126,7 +144,7 @@ export class WorkerService {
   async serveFuse(fd: number, treeChannelName: string, isInherited = false): Promise<void> {
     const tree = connectToTree(treeChannelName);
     try {
-      const session = new FuseSession(fd, { tree, volume: (volumeId) => this.#volume(volumeId) });
+      const session = new FuseSession(fd, { tree, unlock: this.#unlock, volume: (volumeId) => this.#volume(volumeId) });
       this.#mounts.set(fd, session);
       if (!isInherited) session.resume();
       await session.ended;

@@ -2,7 +2,7 @@ import { formatNumber } from './report.js';
 
 const [WIDTH, LABEL_WIDTH, NOTE_WIDTH, LINE_HEIGHT, TOP] = [1000, 440, 230, 19, 58];
 const MAIN_GROUPS =
-  /^File, Unix|^File written|^Block|^RBD, (cache off|warm), Unix|^RBD, (cold|writeback)|^Three|^FUSE on (a file$|RBD)|^vol|clones|^browse/;
+  /^File, Unix|^File written|^Block|^qcow2|^LUKS|^RBD, (cache off|warm), Unix|^RBD, (cold|writeback)|^Three|^FUSE on (a file$|RBD)|^vol|clones|^browse/;
 
 /** The main rows, and every other one that a peer wins. */
 const isShown = ({ metric, group, peer, ratio }) =>

@@ -54,7 +54,7 @@ const qemuNbd = (command, traits) =>
       'qemu-nbd',
       '--persistent',
       '--shared=0',
-      '--format=raw',
+      ...(args.some((each) => /^--(format|image-opts)/.test(each)) ? [] : ['--format=raw']),
       '-x',
       'disk',
       ...(isUnix ? ['-k', socket] : ['-b', '127.0.0.1', '-p', port]),
@@ -112,6 +112,35 @@ const localServers = (kind, key) => ({
   [`${kind}: qemu-nbd, threads`]: qemuNbd((bench) => ['--cache=writeback', '--aio=threads', bench[key]]),
   [`${kind}: qemu-nbd, io_uring`]: qemuNbd((bench) => ['--cache=writeback', '--aio=io_uring', bench[key]]),
 });
+
+const qemuQcow2 = (aio) => qemuNbd(({ qcow2File }) => ['--format=qcow2', '--read-only', `--aio=${aio}`, qcow2File]);
+const QCOW2_SERVERS = {
+  'qcow2: Blockgate': blockgate(({ qcow2File }) => [`disk=qcow2:${qcow2File}`]),
+  'qcow2: qemu-nbd, threads': qemuQcow2('threads'),
+  'qcow2: qemu-nbd, io_uring': qemuQcow2('io_uring'),
+};
+
+const qemuLuks = (aio) =>
+  qemuNbd(({ luksFile, keyFile }) => [
+    `--object=secret,id=key,file=${keyFile}`,
+    '--image-opts',
+    `driver=luks,key-secret=key,file.filename=${luksFile},file.aio=${aio}`,
+  ]);
+const nbdkitLuks = (threads) =>
+  nbdkit(({ luksFile, keyFile }) => [
+    `--threads=${threads}`,
+    '--filter=luks',
+    'file',
+    luksFile,
+    `passphrase=+${keyFile}`,
+  ]);
+const LUKS_SERVERS = {
+  'LUKS: Blockgate': blockgate(({ luksFile, keyFile }) => [`disk=luks:${luksFile}`, `--key-file=${keyFile}`]),
+  'LUKS: qemu-nbd, threads': qemuLuks('threads'),
+  'LUKS: qemu-nbd, io_uring': qemuLuks('io_uring'),
+  'LUKS: nbdkit': nbdkitLuks(16),
+  'LUKS: nbdkit, 1 thread': nbdkitLuks(1),
+};
 
 const DIRECT_SERVERS = {
   'direct: Blockgate': blockgate(({ file }) => [`disk=${file}`, '--direct']),
@@ -199,6 +228,8 @@ export const CONTENDERS = {
   ...nbdOn('largeFolios', { ...localServers('file', 'file'), 'file: nbd-server': classicServer, ...TLS_SERVERS }),
   ...nbdOn('smallFolios', localServers('VM file', 'vmFile')),
   ...nbdOn('blockDevice', localServers('device', 'device')),
+  ...nbdOn('qcow2', QCOW2_SERVERS),
+  ...nbdOn('luks', LUKS_SERVERS),
   ...nbdOn('uncached', DIRECT_SERVERS),
   ...nbdOn('rbdImage', rbdServers('RBD')),
   // Servers of its own, since other writes would have filled the cache and splintered the image.

@@ -15,7 +15,7 @@ import { setUp } from './set-up.js';
 const options = new Command('npm run bench --')
   .option(
     '--only <pattern>',
-    'only the rows whose "export: load" matches this regular expression',
+    'only the rows whose "export: load" matches this regular expression; with --scaling, the tables, such as containerSizes',
     (text) => new RegExp(text, 'i'),
   )
   .option('--scaling', 'measure how cost grows, in place of the comparison')
@@ -40,5 +40,5 @@ await Cleanup.always(async (cleanup) => {
   );
   const bench = await setUp(options.folder, cleanup);
   if (!options.scaling) await compare(bench);
-  else for await (const table of measureScaling(bench, options.seconds)) console.log(`${table}\n`);
+  else for await (const table of measureScaling(bench, options)) console.log(`${table}\n`);
 });

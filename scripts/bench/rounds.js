@@ -71,7 +71,7 @@ export async function measureRows(rows, bench, options) {
   }
   // Those that are compared share a cluster or need none, and each cluster is started only once.
   const phaseOf = ([name]) =>
-    ({ rbdImage: 1, rbdClones: 1, replicatedImage: 2, deadCluster: 3 })[CONTENDERS[name].volume] ?? 0;
+    ({ rbdImage: 1, rbdClones: 1, packedImages: 1, replicatedImage: 2, deadCluster: 3 })[CONTENDERS[name].volume] ?? 0;
   const samples = [];
   for (const phase of [0, 1, 2, 3])
     samples.push(

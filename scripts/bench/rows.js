@@ -70,6 +70,8 @@ export const ROWS = [
   ...localRows('Block device', 'device', LOCAL_WRITES),
   ...rows('File, direct', 'direct: Blockgate (unix)', named(/^direct: qemu/, '(unix)'), everyLoad(1)),
   ...rows('File, TLS', 'TLS: Blockgate (tcp)', named(/^TLS: (?!Blockgate)/, '(tcp)'), everyLoad(1)),
+  ...localRows('qcow2', 'qcow2', everyRead(1.5)),
+  ...localRows('LUKS', 'LUKS', { [Q1]: 1, ...everyLoad(1) }),
   ...rbdRows('unix', 'Unix socket'),
   ...rows('RBD, cache off, Unix socket', rbd('cache off'), ['RBD: qemu-nbd (unix)'], { [SEQUENTIAL]: 1.5 }),
   ...rows('RBD, warm, Unix socket', rbd('warm'), ['RBD: qemu-nbd (unix)'], { [SEQUENTIAL]: 7 }),
@@ -98,6 +100,8 @@ export const ROWS = [
   ),
   ...taskRows('vol download', 'download', { [COPY]: 1.3 }),
   ...taskRows('vol clone of a file into RBD', 'upload', { [COPY]: 1.3 }),
+  ...taskRows('vol clone of a compressed qcow2', 'qcow2 import', { [COPY]: 1.2 }),
+  ...taskRows('vol clone of a streamOptimized VMDK', 'vmdk import', { [COPY]: 1.2 }),
   ...taskRows('Recovery from stopped OSDs, k=4 m=2, one shard missing', 'recovery', untargeted(COPY)),
   ...taskRows(`${CLONE_COUNT} clones`, 'clones', untargeted(CLONES)),
   // One fetch for each worker, and a twentieth for Ceph's own bytes.

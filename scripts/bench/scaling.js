@@ -3,8 +3,9 @@ import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { residentBytes } from '../lib/process-usage.js';
 import { blockgate, run } from '../lib/run.js';
-import { MIB } from '../lib/sizes.js';
+import { GIB, MIB } from '../lib/sizes.js';
 import { fio, LOADS, nbdTarget } from './fio.js';
+import { LARGE_IMAGES } from './large-images.js';
 import { blockgateCommand, cpuMicroseconds, startServer } from './processes.js';
 import { formatNumber, markdownTable } from './report.js';
 import { median } from './rounds.js';
@@ -166,7 +167,38 @@ async function cacheSizes(bench, seconds) {
   return markdownTable(['Cache, full', 'Filling, s', 'Requests/s', 'CPU µs each', 'Peak MiB'], lines);
 }
 
-export async function* measureScaling(bench, seconds) {
-  await bench.provide('rbdImage');
-  for (const measure of [exportCounts, connectionCounts, imageSizes, cacheSizes]) yield await measure(bench, seconds);
+async function containerSizes(bench, seconds) {
+  const lines = [];
+  const path = join(bench.folder, 'container');
+  for (const [prefix, make] of Object.entries(LARGE_IMAGES)) {
+    const figures = [];
+    for (const gibibytes of [100, 1024]) {
+      const flags = await make(path, gibibytes * GIB);
+      await withGateway(bench, [`${prefix}:${path}`, '--read-only', ...flags], async ({ startS, uri, pid }) => {
+        await run('nbdinfo', ['--map', '--totals', uri()]);
+        await fio([...nbdTarget(uri()), ...SMALL_READS], seconds);
+        figures.push({ startS: startS.toFixed(1), peak: mebibytes(residentBytes(pid, 'VmHWM')) });
+      });
+      rmSync(path);
+    }
+    const [small, large] = figures;
+    lines.push([
+      prefix,
+      small.startS,
+      large.startS,
+      small.peak,
+      large.peak,
+      `${(large.peak / small.peak).toFixed(2)}x`,
+    ]);
+  }
+  const titles = ['Mapped and read', 'Open 100 GiB, s', '1 TiB, s', 'Peak MiB at 100 GiB', 'At 1 TiB', 'Ratio'];
+  return markdownTable(titles, lines);
+}
+
+export async function* measureScaling(bench, { seconds, only }) {
+  for (const measure of [containerSizes, exportCounts, connectionCounts, imageSizes, cacheSizes]) {
+    if (only?.test(measure.name) === false) continue;
+    if (measure !== containerSizes) await bench.provide('rbdImage');
+    yield await measure(bench, seconds);
+  }
 }

@@ -7,7 +7,7 @@ import { BLOCKGATE, run } from '../lib/run.js';
 import { MIB } from '../lib/sizes.js';
 import { fio, nbdTarget } from './fio.js';
 import { blockgateCommand, isMounted, startServer, storageDaemonCommand } from './processes.js';
-import { FILES_PER_FOLDER, FOLDER_COUNT, PARENT_BYTES, VOLUME_BYTES } from './volumes.js';
+import { FILES_PER_FOLDER, FOLDER_COUNT, PACKED_BYTES, PARENT_BYTES, VOLUME_BYTES } from './volumes.js';
 
 export const [COPY, CLONES, TREE] = ['MiB copied', '64k reads of the parent', 'small files read'];
 export const CLONE_WORKERS = 2;
@@ -50,6 +50,30 @@ const upload = (command) => ({
     return sample;
   },
 });
+
+/** `command` gets the packed file and the new image. */
+const unpack = (format, command) => ({
+  volume: 'packedImages',
+  async task({ programsFile }) {
+    const path = `${programsFile}.${format}`;
+    await run('dd', [`if=${path}`, 'of=/dev/null', 'bs=1M']);
+    const sample = await rateOf(PACKED_BYTES / MIB, () => runLine(command(path, 'rbd:rbd/copy')));
+    await run('qemu-img', ['compare', '-f', 'raw', '-F', 'raw', programsFile, 'rbd:rbd/copy']);
+    await run('rbd', ['rm', '--no-progress', 'rbd/copy']);
+    return sample;
+  },
+});
+
+function importers(format) {
+  const convert = (...options) =>
+    unpack(format, (path, image) => ['qemu-img', 'convert', '-f', format, '-O', 'raw', ...options, path, image]);
+  return {
+    [`${format} import: Blockgate`]: unpack(format, (path, image) => volCommand('clone', `${format}:${path}`, image)),
+    [`${format} import: qemu-img`]: convert(),
+    [`${format} import: qemu-img -m 16 -W`]: convert('-m', '16', '-W'),
+    [`${format} import: qemu-img -m 16 -W -t none`]: convert('-m', '16', '-W', '-t', 'none'),
+  };
+}
 
 /** Every clone reads all of its parent once, in an order of its own. `commands` gives each server's socket and line. */
 const cloneServers = (commands) => ({
@@ -105,6 +129,8 @@ export const TASK_CONTENDERS = {
   'recovery: with all shards': recovery('allOsds'),
   'upload: Blockgate': upload(({ file }, image) => volCommand('clone', file, `rbd:${image}`)),
   'upload: rbd import': upload(({ file }, image) => ['rbd', 'import', '--no-progress', file, image]),
+  ...importers('qcow2'),
+  ...importers('vmdk'),
   'clones: Blockgate': cloneServers(({ clones, socket }) => {
     const sources = clones.map((clone, name) => `${name}=rbd:${clone}`);
     const line = blockgateCommand('serve', ...sources, `--workers=${CLONE_WORKERS}`, `--socket=${socket}`);

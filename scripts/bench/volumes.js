@@ -1,11 +1,13 @@
 /** The volumes that contenders work on. Each is made when it is first wanted, and gives every contender the same start. */
-import { closeSync, mkdirSync, openSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { appendFileSync, closeSync, mkdirSync, openSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ROOT, run } from '../lib/run.js';
 import { KIB, MIB } from '../lib/sizes.js';
+import { formatLuks } from './large-images.js';
 
 export const VOLUME_BYTES = 1024 * MIB;
 export const [CLONE_COUNT, PARENT_BYTES] = [12, 256 * MIB];
+export const PACKED_BYTES = 512 * MIB;
 export const [FOLDER_COUNT, FILES_PER_FOLDER] = [100, 100];
 
 const CLUSTERS = {
@@ -30,6 +32,10 @@ export class Volumes {
     this.file = join(folder, 'disk.img');
     this.vmFile = join(folder, 'vm.img');
     this.treeFile = join(folder, 'tree.img');
+    [this.qcow2File, this.luksFile, this.keyFile] = ['disk.qcow2', 'disk.luks', 'key'].map((name) =>
+      join(folder, name),
+    );
+    this.programsFile = join(folder, 'programs.img');
     cleanup.add(() => this.#stopCluster());
   }
 
@@ -60,9 +66,8 @@ export class Volumes {
 
   /** Call it after a contender that has written. */
   async settle(kind) {
-    const path = { largeFolios: this.file, uncached: this.file, smallFolios: this.vmFile, blockDevice: this.device }[
-      kind
-    ];
+    const paths = { largeFolios: this.file, uncached: this.file, smallFolios: this.vmFile, blockDevice: this.device };
+    const path = { ...paths, luks: this.luksFile }[kind];
     if (path !== undefined) await run('sync', ['--data', path]);
     // Small writes splinter the in-memory OSD's objects, which slows down every later request to them.
     if (kind === 'rbdImage') this.#imageState = 'splintered';
@@ -97,6 +102,47 @@ export class Volumes {
       this.cleanup.add(() => closeSync(fd));
     });
     await this.#fillWithSmallWrites(this.device);
+  }
+
+  async qcow2() {
+    await this.#once('qcow2', () =>
+      run('qemu-img', ['convert', '-t', 'writeback', '-O', 'qcow2', this.file, this.qcow2File]),
+    );
+    await dd(this.qcow2File, '/dev/null', 'bs=1M');
+  }
+
+  /** Random bytes are as good as any cipher text. */
+  async luks() {
+    await this.#once('luks', async () => {
+      await formatLuks(this.luksFile, this.keyFile, VOLUME_BYTES);
+      await dd(this.file, this.luksFile, 'bs=1M', 'seek=2', 'conv=notrunc,fsync');
+    });
+    await dd(this.luksFile, '/dev/null', 'bs=1M');
+  }
+
+  /** Compressed images of copies of Node's executable, which packs about as well as a system disk. */
+  async packedImages() {
+    await this.useCluster('memory');
+    await this.#once('packed', async () => {
+      const { programsFile } = this;
+      const program = readFileSync(process.execPath);
+      for (let at = 0; at < PACKED_BYTES; at += program.length)
+        appendFileSync(programsFile, program.subarray(0, PACKED_BYTES - at));
+      const pack = (format, ...options) =>
+        run('qemu-img', [
+          'convert',
+          '-t',
+          'writeback',
+          '-f',
+          'raw',
+          '-O',
+          format,
+          ...options,
+          programsFile,
+          `${programsFile}.${format}`,
+        ]);
+      await Promise.all([pack('qcow2', '-c'), pack('vmdk', '-o', 'subformat=streamOptimized')]);
+    });
   }
 
   async rbdImage() {

@@ -1,6 +1,7 @@
 /** The places in volumes where a filesystem may lie, as files that can be written without touching the volumes. */
+import type { VolumeLayout } from '../../gateway/fuse/volume-parts.js';
 import { log } from '../../gateway/log.js';
-import { WHOLE_DISK } from '../../gateway/nested/parts.js';
+import { PLAIN_TEXT, WHOLE_DISK } from '../../gateway/nested/parts.js';
 import type { DirectoryNode, FileNode } from '../mount/tree.js';
 import type { VolumeAccess } from '../mount/volume-access.js';
 import { diskFile, partFile } from '../mount/volume-nodes.js';
@@ -29,6 +30,11 @@ function withOverlay(node: FileNode): FileNode {
   };
 }
 
+/** What is unlocked takes the place of what was locked. */
+function placeOf(path: string): string {
+  return path.replace(new RegExp(`^${WHOLE_DISK}${PLAIN_TEXT}~|${PLAIN_TEXT}(?=~|$)`, 'g'), '');
+}
+
 export class Candidates {
   readonly all: Candidate[] = [];
   /** Of the layouts. They have been logged. */
@@ -40,15 +46,24 @@ export class Candidates {
 
   constructor(private readonly access: VolumeAccess) {}
 
+  #layoutOf(served: Export): Promise<VolumeLayout> {
+    return this.access.look({ served, head: served }, (volume) => this.access.layouts.read(volume, served));
+  }
+
+  /** The places in a disk that no passphrase has unlocked so far. */
+  async lockedPlaces(served: Export): Promise<string[]> {
+    return [...(await this.#layoutOf(served)).lockedPaths].map(placeOf);
+  }
+
   /** Adds those of one disk, with `prefix` before their places. What spans disks stays with the first. */
   async addDisk(served: Export, prefix: string): Promise<void> {
     const { access } = this;
     const mounted = { served, head: served };
-    const layout = await access.look(mounted, (volume) => access.layouts.read(volume, served));
+    const layout = await this.#layoutOf(served);
     this.problems.push(...layout.problems.map((problem) => prefix + problem));
     const add = (path: string, node: FileNode) => {
       if (layout.memberPaths.has(path)) return;
-      const place = prefix + path;
+      const place = prefix + placeOf(path);
       const sharedId = layout.sharedIds.get(path);
       const earlierPlace = sharedId === undefined ? undefined : this.#placesBySharedId.get(sharedId);
       if (earlierPlace !== undefined) return log.info(`${place} is the same as ${earlierPlace}`);

@@ -36,6 +36,8 @@ export class Mounter {
       await this.#inFolder(place, filesystem, (directory) => this.#mountOn(directory, place, file, filesystem));
     } else if (filesystem === undefined) {
       if (!isContainer) this.#report(`${place} is left out: it has no filesystem that blkid recognises`);
+    } else if (filesystem.type === 'crypto_LUKS') {
+      this.#report(`${place} (crypto_LUKS) is left out: it is locked. Name a file with its passphrase as --key-file`);
     } else if (!isContainer || filesystem.type !== 'LVM2_member') {
       this.#report(`${place} (${filesystem.type}) is left out: that is no filesystem`);
     }

@@ -65,6 +65,11 @@ export function withAccessOptions(command: Command): Command {
       "let a qcow2: or vmdk: image use this file, or those in this folder (default: only in the image's own)",
       repeatable((text) => parsePath(text, '.')),
     )
+    .option(
+      '--key-file <file>',
+      'holds a passphrase for LUKS, and may be repeated; - is standard input (default: ask on the terminal)',
+      repeatable((text) => (text === '-' ? '/dev/stdin' : parsePath(text, '.'))),
+    )
     .optionsGroup('Options:');
 }
 

@@ -3,8 +3,8 @@ import type { Command } from 'commander';
 import { BlockgateError, Errno } from '../../native/errors.js';
 import { openPool } from '../pools/drivers/open-pool.js';
 import type { Pool, Snapshot } from '../pools/pool.js';
-import { resolveVolume } from '../sources/resolve.js';
-import { formatSource } from '../sources/source.js';
+import { requireVolume, resolveDisk, resolveVolume } from '../sources/resolve.js';
+import { type DiskSource, formatSource } from '../sources/source.js';
 import { accessContextOf } from '../sources/source-context.js';
 import type { AccessOptions } from '../sources/source-options.js';
 import { formatSize } from '../text/units.js';
@@ -22,13 +22,17 @@ interface Named {
   label: string;
 }
 
-/** An argument that must name a volume itself. */
-export async function volumeOf(text: string, flags: AccessOptions): Promise<Named> {
-  const source = await resolveVolume(text, accessContextOf(flags));
+/** For an argument that must name a volume itself. */
+export function asVolume(disk: DiskSource, text: string): Named {
+  const source = requireVolume(disk, text);
   if (source.snapshot === undefined)
     return { pool: openPool(source.pool), volume: source.volume, label: formatSource(source) };
   const remedy = `Leave out @${source.snapshot}, or see \`blockgate snap --help\``;
   throw new BlockgateError(Errno.EINVAL, `${text} is a snapshot, and this takes a volume`, remedy);
+}
+
+export async function volumeOf(text: string, flags: AccessOptions): Promise<Named> {
+  return asVolume(await resolveDisk(text, accessContextOf(flags)), text);
 }
 
 /** An argument that must name a snapshot. */

@@ -37,7 +37,7 @@ function watchdogFor(spec: DeviceSpec, patienceMs: number): Watchdog {
     case 'rbd':
       return inCluster(`rbd:${[spec.pool, spec.namespace, spec.image].filter(Boolean).join('/')}`);
     case 'layer':
-      return spec.inner ? watchdogFor(spec.inner, patienceMs) : new Watchdog('the source', { patienceMs });
+      return spec.inner ? watchdogFor(spec.inner, patienceMs) : new Watchdog(spec.label, { patienceMs });
     case 'object':
       return inCluster(spec.name);
     case 'rebuilt':
@@ -65,7 +65,7 @@ export class WatchedDevice extends DeviceWrapper {
   ) {
     super(inner);
     this.watchdog = watchdogFor(spec, patienceMs);
-    this.#watchesMaps = baseOfSpec(spec).kind === 'local';
+    this.#watchesMaps = ['local', 'layer'].includes(baseOfSpec(spec).kind);
   }
 
   get #isShut(): boolean {

@@ -2,6 +2,7 @@
 
 import { closeSync, existsSync, openSync, readdirSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import { cryptsetup } from '../../native/cryptsetup.js';
 import { BlockgateError, Errno, errnoOf, systemError } from '../../native/errors.js';
 import { gnutls } from '../../native/gnutls.js';
 import { IoUring } from '../../native/io-uring.js';
@@ -114,6 +115,7 @@ export async function checkHost(): Promise<Check[]> {
     attempt('open files', 'warn', examineFileLimit),
     attempt('io_uring', 'info', examineIoUring),
     attempt('TLS', 'warn', () => gnutls() && 'GnuTLS loads'),
+    attempt('LUKS', 'info', () => cryptsetup() && 'libcryptsetup loads'),
     attempt('FUSE', 'warn', examineFuseDevice),
     isRoot() ? passed('FUSE helper', 'root needs none') : checkPrograms('FUSE helper', ['fusermount3'], mountHelper),
     attempt('fuse-native', 'info', examineFuseNative),

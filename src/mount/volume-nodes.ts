@@ -5,7 +5,7 @@ import { Errno, systemError } from '../../native/errors.js';
 import { openPool } from '../pools/drivers/open-pool.js';
 import { isTemporary } from '../pools/temporary-names.js';
 import { hasObjects, type ObjectView } from '../recovery/object-view.js';
-import { imageSnapshots } from '../sources/images.js';
+import { atSnapshot, snapshotHolderOf } from '../sources/snapshots.js';
 import { type DiskSource, formatSource } from '../sources/source.js';
 import { objectFolder } from './object-nodes.js';
 import type { Children, DirectoryNode, FileNode, TreeNode } from './tree.js';
@@ -117,24 +117,31 @@ function partFolder(access: VolumeAccess, mounted: MountedVolume, path: string):
 }
 
 function hasSnapshots(source: DiskSource): boolean {
-  if (source.snapshot !== undefined) return false;
-  return source.kind === 'volume' ? source.pool.backend !== 'dir' : source.isImage === true;
+  const holder = snapshotHolderOf(source);
+  if (holder.snapshot !== undefined) return false;
+  return holder.kind === 'volume' ? holder.pool.backend !== 'dir' : holder.isImage === true;
 }
 
-async function snapshotsOf(source: DiskSource): Promise<DiskSource[]> {
-  if (source.kind === 'derived') return (await imageSnapshots(source)).map((snapshot) => snapshot.source);
-  const snapshots = await openPool(source.pool).snapshots(source.volume);
-  return snapshots.filter(({ name }) => !isTemporary(name)).map(({ name }) => ({ ...source, snapshot: name }));
+async function snapshotKeysOf(access: VolumeAccess, mounted: MountedVolume): Promise<string[]> {
+  const holder = snapshotHolderOf(mounted.served.plan.source);
+  if (holder.kind === 'derived') {
+    // Opening an image anew can take minutes.
+    const snapshots = await access.look(mounted, ({ worker, id }) => worker.rpc.call('imageSnapshots', id));
+    return snapshots.map(({ key }) => key);
+  }
+  const snapshots = await openPool(holder.pool).snapshots(holder.volume);
+  return snapshots.map(({ name }) => name).filter((name) => !isTemporary(name));
 }
 
-async function snapshotFolders(access: VolumeAccess, { head }: MountedVolume, source: DiskSource): Promise<Children> {
+async function snapshotFolders(access: VolumeAccess, mounted: MountedVolume): Promise<Children> {
+  const { head, served } = mounted;
   const config = { ...head.config, hasOverlay: false };
-  const folderOf = (frozen: DiskSource) =>
+  const folderOf = (key: string) =>
     new VolumeDirectory(access, () => ({
-      served: access.gateway.catalog.exportOf(config, `${head.name}@${frozen.snapshot}`, frozen),
+      served: access.gateway.catalog.exportOf(config, `${head.name}@${key}`, atSnapshot(served.plan.source, key)),
       head,
     }));
-  return new Map((await snapshotsOf(source)).map((frozen) => [frozen.snapshot as string, folderOf(frozen)]));
+  return new Map((await snapshotKeysOf(access, mounted)).map((key) => [key, folderOf(key)]));
 }
 
 /** An image's name may come to mean another image, so its view goes by the volume that the name means now. */
@@ -178,7 +185,7 @@ export class VolumeDirectory implements DirectoryNode {
     if (hasSnapshots(source)) {
       children.set(
         'snapshots',
-        folder(() => snapshotFolders(access, mounted, source)),
+        folder(() => snapshotFolders(access, mounted)),
       );
     }
     return children;

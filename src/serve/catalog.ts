@@ -4,6 +4,7 @@ import { MAX_STRING_BYTES } from '../../gateway/nbd/protocol.js';
 import { BlockgateError, Errno, messageOf } from '../../native/errors.js';
 import { asPoolMember } from '../pools/drivers/folder-pool.js';
 import { findMember, listMembers } from '../sources/pool-members.js';
+import { headOf } from '../sources/snapshots.js';
 import { type DiskSource, formatSource, isFrozen } from '../sources/source.js';
 import type { ExportConfig } from './gateway-config.js';
 
@@ -97,7 +98,7 @@ export class Catalog {
   /** Whether a volume that was opened on demand is one that this catalog would open in the same way. */
   couldPlan({ key, source, exportName }: VolumePlan, filter: Filter = () => true): boolean {
     // The snapshots of an exported volume can be reached through the mounted tree.
-    const head = { ...source, snapshot: undefined };
+    const head = headOf(source);
     const isPlanned = (config: ExportConfig) => this.exportOf(config, exportName, source).plan.key === key;
     const isCovered = (config: ExportConfig) => covers(config, source) || covers(config, head);
     return this.configs.some((config) => filter(config) && isCovered(config) && isPlanned(config));

@@ -1,8 +1,10 @@
 /** Tells the operator what goes wrong on the data path. It reads shared memory, so a stuck worker cannot hide. */
 import type { FailureBox } from '../../gateway/failure-box.js';
 import { log } from '../../gateway/log.js';
+import { READ_ONLY_REFUSAL } from '../../gateway/nbd/protocol.js';
 import type { WorkerHandle } from '../../gateway/workers/worker-handle.js';
 import { warnOfPartialSector } from '../sources/raw-warnings.js';
+import { FROZEN_REMEDY, isFrozen } from '../sources/source.js';
 import type { OpenVolume } from './open-volume.js';
 
 const SAMPLE_MS = 250;
@@ -109,7 +111,7 @@ export class VolumeWatch {
     }
   }
 
-  #logFailures({ stats, label }: OpenVolume, nowMs: number, isLastChance: boolean): void {
+  #logFailures({ stats, label, plan }: OpenVolume, nowMs: number, isLastChance: boolean): void {
     const report = (box: FailureBox, level: 'warn' | 'error', name: string, verb: string) => {
       if (!isLastChance && nowMs - (this.#loggedAtMs.get(box) ?? -Infinity) < FAILURE_LINE_MS) return;
       const failure = box.take();
@@ -117,7 +119,8 @@ export class VolumeWatch {
       this.#loggedAtMs.set(box, nowMs);
       const { text, leftOut } = failure;
       const others = leftOut > 0 ? ` (and ${leftOut} more, left out)` : '';
-      log[level](`the export "${name}" ${verb} a ${text}${others}`, { export: name, source: label, leftOut });
+      const remedy = isFrozen(plan.source) && text.endsWith(READ_ONLY_REFUSAL) ? `. ${FROZEN_REMEDY}` : '';
+      log[level](`the export "${name}" ${verb} a ${text}${others}${remedy}`, { export: name, source: label, leftOut });
     };
     for (const [name, { failures, refusals }] of stats) {
       report(failures, 'error', name, 'failed');

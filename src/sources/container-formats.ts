@@ -7,14 +7,21 @@ export interface ContainerFormat {
   name: string;
   /** How to get a raw disk out of it. */
   remedy: string;
+  /** Of the source that reads it, if that can also take a raw file. */
+  prefix?: string;
 }
 
 const image = (name: string, driver: string) => ({
   name: `a ${name} image`,
-  remedy: `Convert it with \`qemu-img convert -f ${driver} -O raw\``,
+  remedy: `Convert it with \`qemu-img convert -f ${driver} -O raw\`, or serve it with qemu-nbd and name that URI`,
 });
 const QCOW2 = { name: 'a qcow2 image', remedy: 'For the disk inside it, put qcow2: before its name' };
 const VMDK = { name: 'a VMDK image', remedy: 'For the disk inside it, put vmdk: before the name of its descriptor' };
+const rbdStream = (name: string) => ({
+  name,
+  remedy: 'For the disk inside it, put rbd-export: before its name, and any later diffs behind it',
+  prefix: 'rbd-export',
+});
 const packed = (name: string, command = `${name} -d`) => ({
   name: `a file compressed with ${name}`,
   remedy: `Unpack it with \`${command}\``,
@@ -52,12 +59,8 @@ const SIGNATURES: [string, number, ContainerFormat][] = [
       remedy: 'Unpack it with `tar -xf`; with vmdk: before its name, its disks are listed',
     },
   ],
-  [
-    'rbd image v2\n',
-    0,
-    { name: 'an rbd export in format 2', remedy: 'Restore it with `rbd import --export-format 2`' },
-  ],
-  ['rbd diff v', 0, { name: 'an rbd export-diff stream', remedy: 'Apply it to an image with `rbd import-diff`' }],
+  ['rbd image v2\n', 0, rbdStream('an rbd export in format 2')],
+  ['rbd diff v', 0, rbdStream('an rbd export-diff stream')],
 ];
 
 const PATTERNS: [RegExp, ContainerFormat][] = [

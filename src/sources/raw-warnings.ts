@@ -40,16 +40,18 @@ async function readHeader(path: string, calls: BlockingCalls): Promise<Buffer | 
   }
 }
 
-/** A guest can write any header into its raw disk, so this only ever warns. It never rejects. Behind another
- * prefix, a file is not taken as raw. */
-export async function warnOfContainer(source: DiskSource): Promise<void> {
+/**
+ * A guest can write any header into its raw disk, so this only ever warns. It never rejects. `prefix` is the one that
+ * stands before the source, if that may take it as raw.
+ */
+export async function warnOfContainer(source: DiskSource, prefix = ''): Promise<void> {
   if (source.kind !== 'volume' || source.pool.backend !== 'dir') return;
   const path = join(source.pool.path, source.volume);
   const calls = callsNear(path);
-  const look = calls.share(`the format of ${path}`, async () => {
+  const look = calls.share(`the format of ${prefix}:${path}`, async () => {
     const header = await readHeader(path, calls);
     const format = header && containerFormatOf(header);
-    if (format === undefined) return;
+    if (format === undefined || format.prefix === prefix) return;
     warnOnce(`${path} looks like ${format.name}, but is taken as a raw disk, byte for byte. ${format.remedy}`);
   });
   await withDeadline(look, PATIENCE_MS, () => new Error('no answer yet')).catch(() => {});

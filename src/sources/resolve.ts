@@ -7,7 +7,7 @@ import { accessErrno } from '../host/paths.js';
 import type { PoolRef, VolumeSource } from '../pools/names.js';
 import { warnOfContainer } from './raw-warnings.js';
 import type { DiskSource, Source } from './source.js';
-import { formatSource } from './source.js';
+import { formatSource, isFrozen } from './source.js';
 import type { SourceContext } from './source-kind.js';
 import { poolForms, splitPrefix } from './source-kinds.js';
 
@@ -52,15 +52,19 @@ export async function resolveDisk(text: string, context: SourceContext): Promise
   return source;
 }
 
+export function requireVolume(source: DiskSource, text: string): VolumeSource {
+  if (source.kind === 'volume') return source;
+  const limit = isFrozen(source) ? 'can only be read' : 'is in no pool';
+  const copy = isFrozen(source)
+    ? 'copy it into a pool with `blockgate vol clone`, or serve it with --snapshot'
+    : 'write to it with `blockgate vol upload`';
+  const remedy = source.inner ? `Name what is behind it, ${formatSource(source.inner)}, or ${copy}` : `You can ${copy}`;
+  throw new BlockgateError(Errno.EROFS, `${text} is ${source.description}, and ${limit}`, remedy);
+}
+
 /** Like `resolveSource`, where only a volume or snapshot in a pool makes sense. */
 export async function resolveVolume(text: string, context: SourceContext): Promise<VolumeSource> {
-  const source = await resolveDisk(text, context);
-  if (source.kind === 'volume') return source;
-  const limit = source.readOnly ? 'can only be read' : 'is in no pool';
-  const remedy = source.inner
-    ? `Name what is behind it, ${formatSource(source.inner)}, or copy it into a pool with \`blockgate vol clone\``
-    : 'Copy it into a pool with `blockgate vol clone`';
-  throw new BlockgateError(Errno.EROFS, `${text} is ${source.description}, and ${limit}`, remedy);
+  return requireVolume(await resolveDisk(text, context), text);
 }
 
 /** Like `resolveSource`, where only a pool makes sense, so that its closing slash may be left out. */

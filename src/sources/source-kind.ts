@@ -24,6 +24,8 @@ export interface SourceContext {
   secretDirectory?: string | undefined;
   /** Files and folders, besides its own, from which an image may take its parents. */
   allowedParents?: string[] | undefined;
+  /** Each holds a passphrase for LUKS. */
+  keyFiles?: string[] | undefined;
 }
 
 export interface Parsing extends SourceContext {
@@ -31,9 +33,17 @@ export interface Parsing extends SourceContext {
   resolveInner(text: string): Promise<DiskSource>;
 }
 
+/** How a configuration file makes its sources independent of the working directory. */
+export interface Anchoring {
+  directory: string;
+  anchorInner(text: string): string;
+}
+
 export interface SourceKind {
   /** Without its colon. */
   prefix: string;
+  /** In place of the prefix: what its texts start with. It then gets them whole. */
+  pattern?: RegExp;
   /** For `--help` and for errors, as in `lvm:VG/LV[@SNAP]`. */
   form: string;
   meaning: string;
@@ -43,6 +53,8 @@ export interface SourceKind {
   poolForm?: string;
   /** What the text behind the prefix starts with. A configuration file's paths are relative to that file. */
   operand: 'name' | 'path' | 'source';
+  /** Where `operand` does not tell it: makes the relative paths in the text behind the prefix absolute. */
+  anchor?(text: string, anchoring: Anchoring): string;
   /** Gets the text behind the prefix. It opens no disk, and its result is plain data. */
   parse(text: string, parsing: Parsing): Source | Promise<Source>;
 }

@@ -7,6 +7,7 @@ export interface SourceOptions {
   keyring?: string;
   secrets?: string;
   allowParent?: string[];
+  keyFile?: string | string[];
   /** This and the rest describe a rados: or objects: source. Sizes are in bytes. */
   size?: number;
   objectSize?: number;
@@ -19,4 +20,4 @@ export interface SourceOptions {
   damageMap?: string;
 }
 
-export type AccessOptions = Pick<SourceOptions, 'conf' | 'id' | 'keyring' | 'secrets' | 'allowParent'>;
+export type AccessOptions = Pick<SourceOptions, 'conf' | 'id' | 'keyring' | 'secrets' | 'allowParent' | 'keyFile'>;

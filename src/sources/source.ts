@@ -20,9 +20,13 @@ export interface DerivedSource {
   readOnly: boolean;
   /** Its layer opens an `ImageDevice`, and takes a `snapshot` among its settings. */
   isImage?: boolean | undefined;
+  /** Present if its layer needs a passphrase. Without any file, that is asked for. */
+  keyFiles?: string[] | undefined;
   spec: RebuiltSpec | LayerSpec;
   /** The source behind its prefix. A layer gets that one's device. */
   inner?: DiskSource | undefined;
+  /** Further sources behind its prefix. They are only read. */
+  others?: DiskSource[] | undefined;
 }
 
 /** Anything that can be opened as one device. */
@@ -32,6 +36,12 @@ export type Source = PoolSource | DiskSource;
 /** The source at the bottom of a stack of prefixes. */
 export function baseOf(source: Source): Source {
   return source.kind === 'derived' && source.inner !== undefined ? baseOf(source.inner) : source;
+}
+
+/** Whether a passphrase is needed anywhere in a stack of prefixes. */
+export function isEncrypted(source: Source): boolean {
+  if (source.kind !== 'derived') return false;
+  return source.keyFiles !== undefined || [source.inner ?? [], source.others ?? []].flat().some(isEncrypted);
 }
 
 /** The pool that holds a source's bytes, if one does. */
@@ -45,6 +55,9 @@ export function rebuiltSpecOf(source: Source): RebuiltSpec | undefined {
   const base = baseOf(source);
   return base.kind === 'derived' && base.spec.kind === 'rebuilt' ? base.spec : undefined;
 }
+
+export const FROZEN_REMEDY =
+  'With --snapshot, writes are accepted and dropped at exit; `blockgate vol clone` makes a copy that keeps them';
 
 /** Whether it can only be read, whatever the options say. */
 export function isFrozen(source: DiskSource): boolean {

@@ -20,7 +20,7 @@ export interface Consent extends Work {
   confirm?: ((action: string) => Promise<void>) | undefined;
 }
 
-async function refuseIfUsed(pool: Pool, member: Member): Promise<void> {
+export async function refuseIfUsed(pool: Pool, member: Member): Promise<void> {
   const users = await pool.users(member);
   if (users.length === 0) return;
   throw new BlockgateError(
@@ -85,6 +85,12 @@ export async function resizeVolume(
   return wantedBytes;
 }
 
+export function checkFits(source: BlockDevice, label: string, sizeBytes: number): void {
+  if (source.sizeBytes <= sizeBytes) return;
+  const cause = `${source.sizeBytes} bytes do not fit in ${label}, which has ${sizeBytes}`;
+  throw new BlockgateError(Errno.ENOSPC, cause, 'Grow it first, with `blockgate vol resize`');
+}
+
 /** Overwrites the start of a volume. What lies beyond the end of `source` stays. */
 export async function uploadToVolume(
   pool: Pool,
@@ -95,10 +101,7 @@ export async function uploadToVolume(
   const label = memberLabel(pool.ref, { volume });
   const member = await identified(pool, { volume });
   const { sizeBytes } = await pool.info(member);
-  if (source.sizeBytes > sizeBytes) {
-    const cause = `${source.sizeBytes} bytes do not fit in ${label}, which has ${sizeBytes}`;
-    throw new BlockgateError(Errno.ENOSPC, cause, 'Grow it first, with `blockgate vol resize`');
-  }
+  checkFits(source, label, sizeBytes);
   await obtainConsent(pool, member, `overwrite ${formatSize(source.sizeBytes)} of ${label}`, work);
   await writeTo(pool, member, (target) => copyOnto(source, target, false, work));
 }

@@ -7,8 +7,8 @@ import { HeldFile } from '../../../native/held-file.js';
 import { O_PATH } from '../../../native/libc-files.js';
 import { Cleanup } from '../../cleanup.js';
 import type { BlockDevice } from '../../device.js';
-import type { OpenContext } from '../../devices/open-context.js';
 import { CorruptionError } from '../../layout/on-disk.js';
+import type { LayerContext } from '../layer.js';
 import { openLocal } from '../local/open-local.js';
 import { Container, type ContainerName } from './container.js';
 import { TableCache } from './tables.js';
@@ -35,7 +35,7 @@ export class Chain {
 
   constructor(
     private readonly top: ChainSettings,
-    readonly context: OpenContext,
+    readonly context: LayerContext,
   ) {}
 
   /** The neighbours of a block device are the host's other disks, so only a file has a folder of its own. */
@@ -76,10 +76,11 @@ export class Chain {
     throw new BlockgateError(Errno.ENOENT, cause, `Download it into the folder of its ${role}`);
   }
 
-  async #containerOn(device: BlockDevice, name: ContainerName): Promise<Container> {
+  async containerOn(device: BlockDevice, name: ContainerName): Promise<Container> {
     const tables = this.#tables.tablesOf(device, name.label);
     // Taken first, so that a change of the header cannot fall between parsing it and watching it.
     await tables.sliceAt(0, performance.now());
+    this.context.noteProgress();
     return new Container(name, device, tables);
   }
 
@@ -106,12 +107,12 @@ export class Chain {
     const device = await openLocal(spec, this.context).finally(() => place.close());
     return Cleanup.onFailure((cleanup) => {
       cleanup.add(() => device.close());
-      return this.#containerOn(device, { label: path, path });
+      return this.containerOn(device, { label: path, path });
     });
   }
 
   topContainer(device: BlockDevice): Promise<Container> {
-    return this.#containerOn(device, this.top);
+    return this.containerOn(device, this.top);
   }
 
   openParent(name: string, child: ContainerName): Promise<Container> {

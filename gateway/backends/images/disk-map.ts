@@ -55,8 +55,11 @@ export interface ImageSnapshot {
   key: string;
   name: string;
   sizeBytes: number;
-  createdAt: Date;
+  createdAt?: Date;
 }
+
+/** Whether a snapshot's name can be its key. */
+export const isPlainName = (name: string) => /^(?!id=|\.\.?$)[^/#\0]{1,63}$/u.test(name);
 
 /** What there is to say about a container, besides the size of its disk. */
 export interface ImageFacts {

@@ -7,6 +7,7 @@ import type { BlockDevice, Borrower, Completion, Range } from '../../device.js';
 import { BaseDevice } from '../../devices/base.js';
 import { reactor } from '../../io/reactor.js';
 import { log } from '../../log.js';
+import { DataRangeList } from '../../ranges.js';
 import type { Chain } from './chain.js';
 import type { Container } from './container.js';
 import type { DiskMap, ImageFacts, Run } from './disk-map.js';
@@ -164,17 +165,13 @@ export class ImageDevice extends BaseDevice {
   }
 
   async #dataRanges(window: Range, limit: number): Promise<Range[]> {
-    const ranges: { offset: number; length: number }[] = [];
+    const list = new DataRangeList(window, limit);
     for await (const [at, run] of this.#runsOf(window)) {
       // One more, since the parent's first range may only continue the last one here.
-      for (const { offset, length } of await this.#dataIn(run, at, limit - ranges.length + 1)) {
-        const last = ranges.at(-1);
-        if (last !== undefined && last.offset + last.length === offset) last.length += length;
-        else if (ranges.length < limit) ranges.push({ offset, length });
-        else return [...ranges, { offset, length: window.offset + window.length - offset }];
-      }
+      const found = await this.#dataIn(run, at, limit - list.ranges.length + 1);
+      if (!found.every((range) => list.add(range))) break;
     }
-    return ranges;
+    return list.ranges;
   }
 
   override dataRanges(offset: number, length: number, maxRanges = MAX_RANGES): Promise<Range[]> {

@@ -6,6 +6,7 @@ import { alignDown, KIB, PAGE_BYTES } from '../../../native/memory.js';
 import { type Borrower, type Completion, MAX_DEVICE_BYTES, type Range, ZeroFlag } from '../../device.js';
 import { BaseDevice } from '../../devices/base.js';
 import type { OpenContext } from '../../devices/open-context.js';
+import { readUnaligned, writeUnaligned } from '../../devices/unaligned.js';
 import { completed, completeWith, writeZeroes } from '../../io/device-io.js';
 import { lentFiles } from '../../io/lent-files.js';
 import { reactor } from '../../io/reactor.js';
@@ -15,7 +16,6 @@ import { Flusher } from './flusher.js';
 import { LoopCalls } from './loop-calls.js';
 import type { PageCache } from './page-cache.js';
 import type { Space } from './space.js';
-import { readUnaligned, writeUnaligned } from './unaligned.js';
 import { WriteGuard, type WriteGuardOptions } from './write-guard.js';
 
 /** Below this, a copy that joins the batch of replies beats a system call of its own. */

@@ -5,7 +5,7 @@ import type { BlockDevice, Completion, Range } from '../../device.js';
 import { BaseDevice } from '../../devices/base.js';
 import { completed, completeWith } from '../../io/device-io.js';
 import { log } from '../../log.js';
-import { mergeRanges } from '../../ranges.js';
+import { DataRangeList, mergeRanges } from '../../ranges.js';
 import { corruptThinMetadata } from './thin-btree.js';
 import type { Commit, Run, ThinPool } from './thin-pool.js';
 
@@ -102,15 +102,8 @@ export class ThinDevice extends BaseDevice {
   }
 
   async #mappedRanges(commit: Commit, range: Range, limit: number): Promise<Range[]> {
-    const ranges: { offset: number; length: number }[] = [];
-    for await (const runs of this.#runsOf(commit, range)) {
-      for (const { offset, length } of runs) {
-        const last = ranges.at(-1);
-        if (last !== undefined && last.offset + last.length === offset) last.length += length;
-        else if (ranges.length < limit) ranges.push({ offset, length });
-        else return [...ranges, { offset, length: range.offset + range.length - offset }];
-      }
-    }
-    return ranges;
+    const list = new DataRangeList(range, limit);
+    for await (const runs of this.#runsOf(commit, range)) if (!runs.every((run) => list.add(run))) break;
+    return list.ranges;
   }
 }

@@ -32,6 +32,7 @@ interface AttachFlags extends SourceOptions {
   cacheMode?: CacheMode;
   direct?: boolean;
   takeover?: boolean;
+  snapshot?: boolean;
 }
 
 interface Targets extends Pick<AttachPlan, 'openRoutes'> {
@@ -44,8 +45,8 @@ interface Targets extends Pick<AttachPlan, 'openRoutes'> {
 const DEFAULT_GIVE_UP_S = 600;
 
 function serversAt(uris: string[], flags: AttachFlags): Targets {
-  if ((flags.cacheSize ?? flags.cacheMode ?? flags.direct ?? flags.takeover) !== undefined) {
-    const cause = "the cache, --direct and --takeover are the server's settings";
+  if ((flags.cacheSize ?? flags.cacheMode ?? flags.direct ?? flags.takeover ?? flags.snapshot) !== undefined) {
+    const cause = "the cache, --direct, --snapshot and --takeover are the server's settings";
     throw new BlockgateError(Errno.EINVAL, cause, 'Give them to it, or name a source');
   }
   const routes = [...new Set(uris)].map((label) => ({ label, nbd: parseNbdUri(label) }));
@@ -58,9 +59,16 @@ function serversAt(uris: string[], flags: AttachFlags): Targets {
 async function sourceAt(text: string, flags: AttachFlags, folder: RunFolder): Promise<Targets> {
   const { serveSource } = await import('../../attach/own-gateway.js');
   const { cacheSize = GATEWAY_DEFAULTS.cacheSizeBytes, cacheMode = EXPORT_DEFAULTS.cacheMode } = flags;
-  const { readOnly = false, direct = false } = flags;
+  const { readOnly = false, direct = false, snapshot: hasOverlay = false } = flags;
   const source = await diskOf(text, flags);
-  const served = { source, readOnly, cacheMode, direct, ifLocked: flags.takeover ? 'takeover' : 'refuse' } as const;
+  const served = {
+    source,
+    readOnly,
+    cacheMode,
+    direct,
+    hasOverlay,
+    ifLocked: flags.takeover ? 'takeover' : 'refuse',
+  } as const;
   return {
     names: [formatSource(source)],
     needProcess: true,
@@ -133,6 +141,7 @@ export function register(program: Command): void {
     .option('--cache-size <size>', 'memory for the object cache (default: 1G)', asArgument(parseSize))
     .addOption(new Option('--cache-mode <mode>', 'of that cache').choices(['off', 'writethrough', 'writeback']))
     .option('--direct', "bypass the kernel's cache for a file or block device")
+    .addOption(new Option('--snapshot', 'accept writes, but drop them at exit').conflicts('readOnly'))
     .option('--takeover', 'fence whoever holds the lock of an RBD image')
     .action(run);
   withExamples(

@@ -4,7 +4,7 @@ import { BlockgateError, Errno } from '../../../native/errors.js';
 import type { NamedDisk } from '../../browse/browse.js';
 import { stopSignal, untilAborted } from '../../service/signals.js';
 import { diskName, splitNamedSource } from '../../sources/source.js';
-import { diskOf } from '../../sources/source-context.js';
+import { accessContextOf, diskOf } from '../../sources/source-context.js';
 import type { SourceOptions } from '../../sources/source-options.js';
 import { withExamples, withSourceOptions } from '../options.js';
 
@@ -17,7 +17,7 @@ async function disksOf(texts: string[], flags: BrowseFlags): Promise<NamedDisk[]
   for (const text of texts) {
     // A lone source needs no name, so an equals sign belongs to it.
     const named = texts.length > 1 ? splitNamedSource(text) : { name: undefined, source: text };
-    const source = await diskOf(named.source, flags);
+    const source = await diskOf(named.source, flags, { takesAnyKey: true });
     disks.push({ name: named.name ?? diskName(source), source });
   }
   return disks;
@@ -34,7 +34,7 @@ async function browse(operands: string[], flags: BrowseFlags): Promise<void> {
   ]);
   startLogging(flags.logLevel);
   const stopping = stopSignal();
-  const session = await startBrowsing(await disksOf(sources, flags), directory);
+  const session = await startBrowsing(await disksOf(sources, flags), directory, accessContextOf(flags).keyFiles);
   log.info('ready', session.problems.length > 0 ? { problems: session.problems } : undefined);
   try {
     await Promise.race([untilAborted(stopping), session.ended]);

@@ -5,6 +5,7 @@ import { BlockgateError, Errno } from '../../../native/errors.js';
 import { FUSE_ENGINES } from '../../mount/engine.js';
 import type { Settings } from '../../service/config/settings.js';
 import { stopSignal, untilAborted } from '../../service/signals.js';
+import { FROZEN_REMEDY, formatSource, isFrozen } from '../../sources/source.js';
 import { parseSize } from '../../text/units.js';
 import { asArgument, sourceFormsHelp, withExamples, withSourceOptions } from '../options.js';
 
@@ -26,6 +27,10 @@ async function mount(operands: string[], { writable, ...flags }: MountFlags): Pr
   // One thread reads all requests, so a volume on another would only add a copy.
   const settings = { ...flags, readOnly: !writable && !flags.snapshot, workers: 1 };
   const config = await loadServiceConfig({ sources, flags: settings }, undefined);
+  for (const { source } of writable ? config.gateway.exports : []) {
+    if (source.kind !== 'pool' && isFrozen(source))
+      log.warn(`${formatSource(source)} can only be read. ${FROZEN_REMEDY}`);
+  }
   await Cleanup.always(async (cleanup) => {
     const gateway = await Gateway.start({ ...config.gateway, listeners: [] });
     cleanup.add(() => gateway.stop());

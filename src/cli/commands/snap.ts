@@ -1,9 +1,10 @@
 import type { Command } from 'commander';
 import { changesSince, listSnapshots } from '../../pools/history.js';
-import { memberLabel } from '../../pools/names.js';
 import type { SnapshotInfo } from '../../pools/pool.js';
 import { imageSnapshots } from '../../sources/images.js';
-import { resolveSource } from '../../sources/resolve.js';
+import { resolveDisk } from '../../sources/resolve.js';
+import { atSnapshot, snapshotHolderOf } from '../../sources/snapshots.js';
+import { formatSource } from '../../sources/source.js';
 import { accessContextOf } from '../../sources/source-context.js';
 import type { AccessOptions } from '../../sources/source-options.js';
 import { formatSize, parseSize } from '../../text/units.js';
@@ -12,23 +13,21 @@ import { asking, withYesOption, type YesFlag } from '../confirm.js';
 import { runLongWork } from '../long-work.js';
 import { asArgument, commandGroup, withAccessOptions, withExamples } from '../options.js';
 import { announce, formatTable, type JsonFlag, remark, report, sizeColumn, withJsonOption } from '../output.js';
-import { snapshotOf, volumeOf } from '../volume-arguments.js';
+import { asVolume, snapshotOf } from '../volume-arguments.js';
 
 async function snapshotsOf(text: string, flags: AccessOptions): Promise<(SnapshotInfo & { source: string })[]> {
-  const disk = await resolveSource(text, accessContextOf(flags));
-  if (disk.kind === 'derived' && disk.isImage) {
-    return (await imageSnapshots(disk)).map(({ source, key, name, sizeBytes, createdAt }) => ({
-      source: source.text,
+  const disk = await resolveDisk(text, accessContextOf(flags));
+  const holder = snapshotHolderOf(disk);
+  const sourceAt = (snapshot: string) => formatSource(atSnapshot(disk, snapshot));
+  if (holder.kind === 'derived' && holder.isImage) {
+    return (await imageSnapshots(holder)).map(({ key, name, ...facts }) => ({
+      source: sourceAt(key),
       name: key === name ? name : `${key} (${name})`,
-      sizeBytes,
-      createdAt,
+      ...facts,
     }));
   }
-  const { pool, volume } = await volumeOf(text, flags);
-  return (await listSnapshots(pool, volume)).map((each) => ({
-    source: memberLabel(pool.ref, { volume, snapshot: each.name }),
-    ...each,
-  }));
+  const { pool, volume } = asVolume(holder, text);
+  return (await listSnapshots(pool, volume)).map((each) => ({ source: sourceAt(each.name), ...each }));
 }
 
 async function list(text: string, flags: AccessOptions & JsonFlag): Promise<void> {

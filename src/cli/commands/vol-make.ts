@@ -50,7 +50,7 @@ async function create(text: string, sizeBytes: number, flags: MakeFlags): Promis
 async function clone(originText: string, targetText: string, flags: MakeFlags): Promise<void> {
   // The layout options describe an origin that is rebuilt from its objects, and otherwise the new image.
   const withoutLayout = { ...flags, objectSize: undefined, stripeUnit: undefined, stripeCount: undefined };
-  const isRebuilt = /^(rados|objects):/.test(originText);
+  const isRebuilt = /^([\w-]+:)*?(rados|objects):/.test(originText);
   const origin = await diskOf(originText, isRebuilt ? flags : withoutLayout);
   const target = await volumeOf(targetText, flags);
   const options = { ...createOptionsOf(isRebuilt ? withoutLayout : flags), copy: flags.copy };

@@ -1,6 +1,8 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { LuksDevice } from '../../../gateway/backends/luks/luks-device.js';
 import type { Range } from '../../../gateway/device.js';
+import { findLayer, imageFactsIn } from '../../../gateway/hosting/layers.js';
 import { DEFAULT_PORT } from '../../../gateway/nbd/protocol.js';
 import { mergeRanges } from '../../../gateway/ranges.js';
 import { extentsOf } from '../../copy/extents.js';
@@ -10,7 +12,6 @@ import { memberLabel } from '../../pools/names.js';
 import type { VolumeInfo } from '../../pools/pool.js';
 import { isTemporary } from '../../pools/temporary-names.js';
 import { parseHostPort } from '../../serve/listen.js';
-import { imageFactsOf } from '../../sources/images.js';
 import { withDevice } from '../../sources/prepare-disk.js';
 import { resolvePool } from '../../sources/resolve.js';
 import { type DiskSource, diskName, formatSource, isFrozen, splitNamedSource } from '../../sources/source.js';
@@ -68,16 +69,23 @@ async function list(text: string, flags: AccessOptions & JsonFlag): Promise<void
 async function describe(source: DiskSource): Promise<VolumeInfo> {
   if (source.kind === 'volume') return openPool(source.pool).info(source);
   return withDevice(source, { readOnly: true }, async (device) => {
-    const facts = source.isImage ? imageFactsOf(device) : undefined;
+    const facts = source.isImage ? imageFactsIn(device) : undefined;
+    const luks = source.keyFiles && findLayer(device, LuksDevice)?.unlocked.layout;
     return {
       name: source.name,
       sizeBytes: device.sizeBytes,
-      isSparse: true,
+      isSparse: luks === undefined,
       parent: facts?.parent,
       details: {
         type: `image ${source.description}`,
         objectPrefix: source.spec.kind === 'rebuilt' ? source.name : undefined,
         ...facts?.details,
+        ...(luks && {
+          version: luks.version,
+          uuid: luks.uuid,
+          keyBits: 8 * luks.keyBytes,
+          sectorBytes: luks.sectorBytes,
+        }),
       },
     };
   });

@@ -15,7 +15,7 @@ import {
 } from '../../serve/gateway-config.js';
 import { checkNotMissingPrefix, resolveSource } from '../../sources/resolve.js';
 import { diskName, rebuiltSpecOf, splitNamedSource } from '../../sources/source.js';
-import { sourceContextOf } from '../../sources/source-context.js';
+import { checkKeyIsUsed, sourceContextOf } from '../../sources/source-context.js';
 import { readKeyFile } from '../../text/key-file.js';
 import type { ConfigDocument, DeclaredExport } from './document.js';
 import { kebabCase, REBUILDING, type Settings } from './settings.js';
@@ -74,6 +74,7 @@ async function declaredExportOf(declared: DeclaredExport, settings: Invocation['
     if (section === 'pools' && config.source.kind !== 'pool')
       throw invalid(`${source} is not a pool`, 'End it with a slash, or move it to "exports"');
     checkRebuildSettings(declared.settings, [config]);
+    checkKeyIsUsed(declared.settings, [config.source]);
     return config;
   } catch (error) {
     throw new BlockgateError(errnoOf(error), `${place}: ${messageOf(error)}`);
@@ -105,6 +106,10 @@ async function exportsOf({ sources, flags }: Invocation, document: ConfigDocumen
     exports.push(await declaredExportOf(declared, { ...document.settings, ...declared.settings, ...flags }));
   }
   checkRebuildSettings({ ...document.settings, ...flags }, exports);
+  checkKeyIsUsed(
+    flags,
+    exports.map(({ source }) => source),
+  );
   return exports;
 }
 

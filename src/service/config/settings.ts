@@ -95,6 +95,7 @@ const REACHING_A_SOURCE = {
   keyring: { parse: parsePath },
   secrets: { parse: parsePath },
   allowParent: { parse: parsePath, isList: true as const },
+  keyFile: { parse: parsePath, isList: true as const },
 };
 
 /** Likewise. They apply only to rados: and objects: sources. */

@@ -43,8 +43,11 @@ export function parsePath(text: string, directory: string): string {
 /** Makes the relative path in a source absolute. A slash at its end, which marks a pool, stays. */
 export function parseSource(text: string, directory: string): string {
   const { kind, rest } = splitPrefix(text);
+  const anchorInner = (inner: string) => parseSource(inner, directory);
+  const prefix = text.slice(0, text.length - rest.length);
+  if (kind.anchor !== undefined) return prefix + kind.anchor(rest, { directory, anchorInner });
   if (kind.operand === 'name') return text;
-  if (kind.operand === 'source') return `${kind.prefix}:${parseSource(rest, directory)}`;
+  if (kind.operand === 'source') return prefix + anchorInner(rest);
   return parseText(rest).startsWith('/') ? text : `${kind.prefix}:${directory}/${rest}`;
 }
 

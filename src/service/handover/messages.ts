@@ -78,7 +78,7 @@ const part = either(
   record({ kind: oneOf('partition'), number: count, offset: count, length: count, isFlawed: optional(flag) }),
   either(
     'path',
-    record({ kind: oneOf('array', 'inner-partition'), path: text, length: count }),
+    record({ kind: oneOf('array', 'inner-partition', 'plain-text'), path: text, length: count }),
     record({ kind: oneOf('logical-volume'), group: text, name: text, length: count }),
   ),
 );

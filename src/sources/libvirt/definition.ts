@@ -53,7 +53,7 @@ async function cephOptionsOf(source: XmlElement, context: LibvirtAccess): Promis
   return { ...context.ceph, id, settings };
 }
 
-async function poolOf(definition: XmlElement, context: LibvirtAccess): Promise<PoolRef> {
+export async function poolOf(definition: XmlElement, context: LibvirtAccess): Promise<PoolRef> {
   const type = definition.attribute('type');
   const source = definition.child('source');
   const sourceName = source?.child('name')?.text;
@@ -96,6 +96,4 @@ export async function splitAtVolume(text: string): Promise<[path: string, member
   return splits[0];
 }
 
-export async function poolDefinedIn(path: string, context: LibvirtAccess): Promise<PoolRef> {
-  return poolOf(await readXml(path, 'pool definition', 'pool'), context);
-}
+export const readDefinition = (path: string) => readXml(path, 'pool definition', 'pool', 'volume');

@@ -79,8 +79,13 @@ function declaredEncoding(text: string): string | undefined {
   return isUtf8(Buffer.from(text, 'latin1')) || /^utf/i.test(encoding ?? '') ? undefined : encoding;
 }
 
-/** The root of a file, which must be `<rootName>`. `what` names the kind of file. */
-export async function readXml(path: string, what: string, rootName: string): Promise<XmlElement> {
+/** The root of a file, which must be `<rootName>` or one of `otherNames`. `what` names the kind of file. */
+export async function readXml(
+  path: string,
+  what: string,
+  rootName: string,
+  ...otherNames: string[]
+): Promise<XmlElement> {
   const file = `the ${what} ${path}`;
   const remedy = `Compare it with \`virsh ${rootName}-dumpxml\``;
   const malformed = (reason: string) =>
@@ -102,7 +107,7 @@ export async function readXml(path: string, what: string, rootName: string): Pro
     throw malformed(messageOf(error));
   }
   const document = new XmlElement('document', { document: nodes }, file);
-  const root = document.child(rootName);
+  const [root] = [rootName, ...otherNames].flatMap((name) => document.child(name) ?? []);
   if (root === undefined) throw document.refusal(`holds no <${rootName}>`, remedy);
   return root;
 }

@@ -22,7 +22,7 @@ export interface OpenedConnection {
   terms: ExportOffer;
 }
 
-export interface ConnectOptions extends Partial<Pick<ExportRequest, 'purpose' | 'infos'>> {
+export interface ConnectOptions extends Partial<Pick<ExportRequest, 'purpose' | 'infos' | 'wantsAllocation'>> {
   /** How long the server's host may take to accept. The handshake gets longer, since it may open a volume. */
   acceptTimeoutMs?: number;
   /** A TCP server that has vanished from an idle connection is noticed after about this long. */
@@ -72,7 +72,7 @@ export async function connectTo(
   options: ConnectOptions = {},
 ): Promise<OpenedConnection> {
   const { exportName: name, tls } = target;
-  const { purpose = 'use', infos = [], signal } = options;
+  const { purpose = 'use', infos = [], wantsAllocation, signal } = options;
   const fd = await openSocket(target, options);
   cleanup.add(() => libc.close(fd));
   signal?.throwIfAborted();
@@ -89,7 +89,7 @@ export async function connectTo(
       channel.transport = new TlsTransport(fd, tlsSession);
     });
   try {
-    const terms = await requestExport(channel, { name, purpose, infos, startTls });
+    const terms = await requestExport(channel, { name, purpose, infos, wantsAllocation, startTls });
     return { fd, tlsSession, terms };
   } finally {
     clearTimeout(timer);

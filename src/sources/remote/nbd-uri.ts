@@ -1,4 +1,5 @@
 import { isIPv6 } from 'node:net';
+import { resolve } from 'node:path';
 import { DEFAULT_PORT } from '../../../gateway/nbd/protocol.js';
 import { BlockgateError, Errno } from '../../../native/errors.js';
 
@@ -47,6 +48,14 @@ export function parseNbdUri(text: string): NbdTarget {
     exportName: decode(name),
     tls: secure ? tls : undefined,
   };
+}
+
+/** Makes the relative paths in a URI start from `directory`. */
+export function anchorNbdUri(uri: string, directory: string): string {
+  const start = `${resolve(directory).split('/').map(encodeURIComponent).join('/')}/`;
+  const anchor = (query: string) =>
+    query.replace(/(?<=[?&](?:socket|tls-certificates|tls-psk-file)=)(?!\/|%2f|%00|&|$)/gi, () => start);
+  return uri.replace(/\?.*/s, anchor);
 }
 
 /** What messages call the target's server. */

@@ -5,7 +5,7 @@ import type { BlockDevice } from '../../../device.js';
 import { readBytes } from '../../../io/device-io.js';
 import { CorruptionError } from '../../../layout/on-disk.js';
 import { REPAIR } from '../container.js';
-import type { ImageSnapshot } from '../disk-map.js';
+import { type ImageSnapshot, isPlainName } from '../disk-map.js';
 import { bigEndian64At, type DiskState, type Qcow2Header } from './header.js';
 
 const Field = { L1_AT: 0, L1_COUNT: 8, ID_BYTES: 12, NAME_BYTES: 14, SECONDS: 16, EXTRA_BYTES: 36 } as const;
@@ -14,8 +14,6 @@ const FIXED_BYTES = 40;
 const SIZE_IN_EXTRA = 8;
 /** QEMU's own limits. */
 const [MAX_SNAPSHOTS, MAX_TABLE_BYTES] = [65536, 64 * MIB];
-/** A name that can stand behind a `#`, and be that of a folder. */
-const PLAIN_NAME = /^(?!id=|\.\.?$)[^/#\0]{1,63}$/u;
 
 export type Qcow2Snapshot = ImageSnapshot & DiskState & { id: string };
 
@@ -47,7 +45,7 @@ export async function readSnapshots(container: BlockDevice, header: Qcow2Header,
     at += FIXED_BYTES + Math.ceil(rest.length / 8) * 8;
   }
   return entries.map((entry): Qcow2Snapshot => {
-    const isPlain = PLAIN_NAME.test(entry.name) && nameCounts.get(entry.name) === 1;
+    const isPlain = isPlainName(entry.name) && nameCounts.get(entry.name) === 1;
     return { ...entry, key: isPlain ? entry.name : `id=${entry.id}` };
   });
 }

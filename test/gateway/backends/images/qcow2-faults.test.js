@@ -16,7 +16,7 @@ const CLUSTER_BYTES = 16 * KIB;
 const SECRET = Buffer.alloc(MIB, 'secret');
 
 const openBytes = (bytes, snapshot) =>
-  openLayer(new BufferDevice(bytes), { label: 'sample', allowedPaths: [], snapshot }, {});
+  openLayer(new BufferDevice(bytes), { label: 'sample', allowedPaths: [], snapshot }, { noteProgress() {} });
 
 /** Its first cluster is compressed, its second is plain, and it has a snapshot. */
 async function sample(t, options = 'compat=1.1') {
