@@ -54,10 +54,14 @@ export class HostedVolume {
 
   static open(spec: VolumeSpec, host: VolumeHost, onLost: LossListener): Promise<HostedVolume> {
     return Cleanup.onFailure(async (cleanup) => {
-      const source = new VolumeSource(spec, host, onLost);
+      let overlay: OverlayDevice | undefined;
+      // An overlay's changes go with its source, so its clients must not find the next one in silence.
+      const source = new VolumeSource(spec, host, (error, isHarmless) =>
+        onLost(error, isHarmless && overlay?.changed.isEmpty !== false),
+      );
       await source.open();
       cleanup.add(() => source.close());
-      const overlay = spec.hasOverlay ? await OverlayDevice.over(source.device, spec.overlayFd) : undefined;
+      overlay = spec.hasOverlay ? await OverlayDevice.over(source.device, spec.overlayFd) : undefined;
       cleanup.add(() => overlay?.close());
       return new HostedVolume(source, overlay, cleanup);
     });

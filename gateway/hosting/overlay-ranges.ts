@@ -61,6 +61,10 @@ export class ChangedRanges {
     }
   }
 
+  get isEmpty(): boolean {
+    return this.#leaves[0]?.length === 0;
+  }
+
   has(offset: number): boolean {
     return countUpTo(this.#leaves[countUpTo(this.#leafStarts, offset)] as number[], offset) % 2 === 1;
   }

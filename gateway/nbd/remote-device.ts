@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { addTo, CacheCounter } from '../../cache/contracts.js';
-import { BlockgateError, Errno } from '../../native/errors.js';
+import { BlockgateError, describeErrno, Errno } from '../../native/errors.js';
 import type { LayerContext } from '../backends/layer.js';
 import type { Cleanup } from '../cleanup.js';
-import { type BlockDevice, type Completion, MAX_DEVICE_BYTES, ZeroFlag } from '../device.js';
+import { type BlockDevice, type Completion, MAX_DEVICE_BYTES, type Range, ZeroFlag } from '../device.js';
 import { withByteAccess } from '../devices/unaligned.js';
 import { completeWith, writeZeroes } from '../io/device-io.js';
 import type { Transport } from '../io/transport.js';
@@ -65,10 +65,19 @@ class RemoteDevice extends NbdClientDevice {
     else flushed.complete(0);
   }
 
+  override dataRanges(offset: number, length: number, maxRanges?: number): Promise<Range[]> {
+    return super.dataRanges(offset, length, maxRanges).catch(() => {
+      if (this.#loss !== undefined) throw this.#loss;
+      this.#logReason('cannot tell its holes, so they count as data');
+      return [{ offset, length }];
+    });
+  }
+
   override finished(request: SentRequest): void {
     const { errno, command, length, errorText } = request;
     if (errno === 0 && CHANGES.includes(command)) this.#changedBytes += length;
-    if (errorText !== '' && errno !== Errno.ENOTSUP) this.#logReason(errorText);
+    if (errno !== 0 && errno !== Errno.ENOTSUP && this.#loss === undefined)
+      this.#logReason(`fails a request: ${errorText || describeErrno(errno)}`);
     // A server that shuts down waits for its clients to leave.
     if (errno === Errno.ESHUTDOWN) this.broken('the server is shutting down');
     else super.finished(request);
@@ -77,7 +86,7 @@ class RemoteDevice extends NbdClientDevice {
   #logReason(text: string): void {
     if (this.#loggedReasons.size === MAX_LOGGED_REASONS || this.#loggedReasons.has(text)) return;
     this.#loggedReasons.add(text);
-    log.warn(`the server of ${this.context.label} says: ${text}`);
+    log.warn(`the server of ${this.context.label} ${text}`);
   }
 
   protected override onLost(fault = 'the server has closed it'): void {

@@ -108,7 +108,7 @@ export function startBrowsing(disks: NamedDisk[], directory: string, keyFiles: s
     const mounter = new Mounter(new Tools(label), top, cleanup);
     for (const candidate of exposed.candidates) await mounter.mount(candidate);
     if (mounter.mountedCount === 0) {
-      const remedy = '`blockgate mount` shows its partitions and logical volumes as files';
+      const remedy = 'The log says why. `blockgate mount` shows its partitions and logical volumes as files';
       throw new BlockgateError(Errno.ENOENT, `${label} holds no filesystem that can be mounted`, remedy);
     }
     await exposed.hide();

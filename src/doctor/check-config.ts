@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import type { CephOptions } from '../../gateway/backends/rbd/ceph-client.js';
+import { Cleanup } from '../../gateway/cleanup.js';
 import { withDeadline } from '../../gateway/deadline.js';
 import { BlockgateError, Errno, errnoOf, messageOf } from '../../native/errors.js';
 import { isOnReadOnlyFilesystem, statOf } from '../host/paths.js';
@@ -11,7 +12,16 @@ import type { ExportConfig, GatewayConfig } from '../serve/gateway-config.js';
 import { checkSocketPath, formatAddress } from '../serve/listen.js';
 import { listMembers } from '../sources/pool-members.js';
 import { warnOfContainer, warnOfPartialSector } from '../sources/raw-warnings.js';
-import { baseOf, formatSource, isFrozen, poolBehind } from '../sources/source.js';
+import { connectTo } from '../sources/remote/connect.js';
+import { isNbdUri, parseNbdUri } from '../sources/remote/nbd-uri.js';
+import {
+  type DerivedSource,
+  formatSource,
+  isFrozen,
+  type PoolSource,
+  poolBehind,
+  sourcesIn,
+} from '../sources/source.js';
 import { examineFencing } from './fencing-check.js';
 import { examineStateFolder } from './folder-checks.js';
 
@@ -41,8 +51,11 @@ async function checkFile(source: VolumeSource, path: string, config: ExportConfi
   if (stats.isBlockDevice()) return;
   if (!stats.isFile())
     throw new BlockgateError(Errno.EINVAL, `${path} is neither a file nor a block device`, 'End a folder with a slash');
-  await warnOfContainer(config.source.kind === 'derived' ? config.source : source);
-  warnOfPartialSector(formatSource(source), stats.size);
+  // Behind a prefix, the file is not the disk.
+  if (config.source.kind !== 'derived') {
+    await warnOfContainer(source);
+    warnOfPartialSector(formatSource(source), stats.size);
+  }
   if (isWritten(config)) await checkFilesystemIsWritable(path);
 }
 
@@ -53,14 +66,28 @@ async function checkPool(pool: PoolRef, config: ExportConfig): Promise<void> {
   if (isWritten(config)) await checkFilesystemIsWritable(pool.path);
 }
 
-async function checkExport(config: ExportConfig): Promise<unknown> {
-  const source = baseOf(config.source);
+async function checkSource(source: PoolSource | VolumeSource, config: ExportConfig): Promise<unknown> {
   if (source.kind === 'pool') return checkPool(source.pool, config);
-  if (source.kind === 'derived') return undefined;
   if (source.pool.backend === 'dir') return checkFile(source, join(source.pool.path, source.volume), config);
   if (await openPool(source.pool).has(source)) return undefined;
   const remedy = '`blockgate vol list` shows what does';
   throw new BlockgateError(Errno.ENOENT, `${formatSource(source)} does not exist`, remedy);
+}
+
+/** A server may be up later, and a terminal there. */
+function adviceOn(source: DerivedSource): Promise<unknown> | undefined {
+  if (source.keyFiles?.length === 0) throw new Error('it has no key-file, so it can start only on a terminal');
+  if (!isNbdUri(source.text)) return undefined;
+  return Cleanup.always((cleanup) => connectTo(parseNbdUri(source.text), cleanup, { purpose: 'describe' }));
+}
+
+function checksOfExport(config: ExportConfig): ConfigCheck[] {
+  const subject = `the export "${config.name}"`;
+  return sourcesIn(config.source).map((source) =>
+    source.kind === 'derived'
+      ? { subject, run: async () => adviceOn(source), isAdvice: true }
+      : { subject, run: () => checkSource(source, config) },
+  );
 }
 
 /** Each way of reaching Ceph under which an image will be locked. */
@@ -78,7 +105,7 @@ function checksOf({ exports, listeners }: GatewayConfig): ConfigCheck[] {
     ...socketPaths.map((path) => ({ subject: 'a socket', run: () => checkSocketPath(path) })),
     { subject: 'the state folder', run: examineStateFolder, isAdvice: true },
     ...lockingUsers(exports).map((ceph) => ({ subject: 'fencing', run: () => examineFencing(ceph), isAdvice: true })),
-    ...exports.map((config) => ({ subject: `the export "${config.name}"`, run: () => checkExport(config) })),
+    ...exports.flatMap(checksOfExport),
   ];
 }
 

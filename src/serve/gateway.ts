@@ -206,7 +206,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
 
   /** For a start that has failed. */
   async stopUnused(): Promise<void> {
-    this.#slowStop ??= new SlowStop(this.watch, 'unused');
+    this.#slowStop ??= new SlowStop(this.watch, this.volumes, 'unused');
     await this.stop().catch(() => {});
   }
 
@@ -239,7 +239,7 @@ export class Gateway extends EventEmitter<{ reloaded: [] }> implements ServerVie
 
   /** Call it before steps that precede `stop`, such as unmounting. From now on the log says what is waited for. */
   expectStop(): SlowStop {
-    this.#slowStop ??= new SlowStop(this.watch, 'served');
+    this.#slowStop ??= new SlowStop(this.watch, this.volumes, 'served');
     return this.#slowStop;
   }
 }

@@ -23,6 +23,7 @@ export class SlowStop {
 
   constructor(
     private readonly watch: VolumeWatch,
+    private readonly volumes: { readonly opening: string[] },
     usage: keyof typeof PATIENCE_MS,
   ) {
     watch.sample();
@@ -55,7 +56,9 @@ export class SlowStop {
       if (dirtyBytesOf(volume) > 0) return `${label} to take ${formatSize(dirtyBytesOf(volume))} of cached writes`;
       return users > 0 ? `the clients of ${label} to finish` : `${label} to be flushed and closed`;
     };
-    return this.#unfinished.map(describe).join('; and for ') || 'a worker, or a volume being opened or closed';
+    // A reload that opens one comes before all else.
+    const waits = [...this.volumes.opening.map((label) => `${label} to open`), ...this.#unfinished.map(describe)];
+    return waits.join('; and for ') || 'a worker, or a volume being closed';
   }
 
   #explainAfter(delayMs: number): void {

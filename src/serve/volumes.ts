@@ -29,6 +29,10 @@ interface Slot {
   timer?: NodeJS.Timeout | undefined;
 }
 
+function warnOfOverlay({ plan, label }: OpenVolume): void {
+  if (plan.hasOverlay) log.warn(`once ${label} is opened anew, it lacks what was written to it under --snapshot`);
+}
+
 /** Opens volumes on workers when they are wanted, again after a loss, and closes them when they are not. */
 export class Volumes {
   idleCloseMs = 0;
@@ -53,6 +57,12 @@ export class Volumes {
 
   get open(): OpenVolume[] {
     return [...this.#slots.values()].flatMap(({ volume }) => volume ?? []);
+  }
+
+  /** The sources that are on their way to being open. */
+  get opening(): string[] {
+    const slots = [...this.#slots.values()].filter(({ opening, volume }) => opening && !volume);
+    return slots.map(({ plan }) => formatSource(plan.source));
   }
 
   /** The volumes that are still in use although they were renamed, removed or replaced. */
@@ -136,6 +146,7 @@ export class Volumes {
     volume.on('idle', () => this.#whenIdle(slot, volume));
     volume.on('lost', (reason) => {
       log.error(reason);
+      warnOfOverlay(volume);
       if (slot.volume === volume) {
         slot.failure = { errno: Errno.EIO, reason };
         slot.lostBytes = volume.bytesAtStake;
@@ -170,6 +181,7 @@ export class Volumes {
       const fate = identity === undefined ? 'renamed or removed' : 'replaced';
       const reason = `${volume.label} has been ${fate}. The next connection or reload takes what the name means now`;
       log.warn(reason);
+      warnOfOverlay(volume);
       Object.assign(slot, { volume: undefined, opening: undefined, failure: { errno: Errno.ESTALE, reason } });
       slot.displaced.add(volume);
       this.#whenClosed(slot);

@@ -13,10 +13,8 @@ export const LIBVIRT: SourceKind = {
     const [path, memberName] = await splitAtVolume(text);
     if (path === '' || text.includes('\0')) throw malformedSource(this, text);
     const definition = await readDefinition(path);
-    if (definition.name === 'volume') {
-      if (memberName !== undefined) throw definition.refusal('describes one volume', `Leave out #${memberName}`);
-      return (await import('./libvirt/volume.js')).diskDefinedBy(definition, context);
-    }
+    if (definition.name === 'volume')
+      return (await import('./libvirt/volume.js')).diskDefinedBy(definition, memberName, context);
     const pool = await poolOf(definition, context);
     if (memberName === undefined) return { kind: 'pool', pool };
     const member = memberNamed(pool, memberName);

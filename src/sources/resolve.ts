@@ -7,7 +7,7 @@ import { accessErrno } from '../host/paths.js';
 import type { PoolRef, VolumeSource } from '../pools/names.js';
 import { warnOfContainer } from './raw-warnings.js';
 import type { DiskSource, Source } from './source.js';
-import { formatSource, isFrozen } from './source.js';
+import { FROZEN_REMEDY, isFrozen } from './source.js';
 import type { SourceContext } from './source-kind.js';
 import { poolForms, splitPrefix } from './source-kinds.js';
 
@@ -54,11 +54,9 @@ export async function resolveDisk(text: string, context: SourceContext): Promise
 
 export function requireVolume(source: DiskSource, text: string): VolumeSource {
   if (source.kind === 'volume') return source;
-  const limit = isFrozen(source) ? 'can only be read' : 'is in no pool';
-  const copy = isFrozen(source)
-    ? 'copy it into a pool with `blockgate vol clone`, or serve it with --snapshot'
-    : 'write to it with `blockgate vol upload`';
-  const remedy = source.inner ? `Name what is behind it, ${formatSource(source.inner)}, or ${copy}` : `You can ${copy}`;
+  const [limit, remedy] = isFrozen(source)
+    ? ['can only be read', FROZEN_REMEDY]
+    : ['is in no pool', 'Blockgate cannot make, resize or snapshot such a disk; `blockgate vol upload` fills one'];
   throw new BlockgateError(Errno.EROFS, `${text} is ${source.description}, and ${limit}`, remedy);
 }
 

@@ -38,10 +38,15 @@ export function baseOf(source: Source): Source {
   return source.kind === 'derived' && source.inner !== undefined ? baseOf(source.inner) : source;
 }
 
+/** A source, and all that stand behind its prefixes. */
+export function sourcesIn(source: Source): Source[] {
+  if (source.kind !== 'derived') return [source];
+  return [source, ...[source.inner ?? [], source.others ?? []].flat().flatMap(sourcesIn)];
+}
+
 /** Whether a passphrase is needed anywhere in a stack of prefixes. */
 export function isEncrypted(source: Source): boolean {
-  if (source.kind !== 'derived') return false;
-  return source.keyFiles !== undefined || [source.inner ?? [], source.others ?? []].flat().some(isEncrypted);
+  return sourcesIn(source).some((each) => each.kind === 'derived' && each.keyFiles !== undefined);
 }
 
 /** The pool that holds a source's bytes, if one does. */
@@ -57,7 +62,7 @@ export function rebuiltSpecOf(source: Source): RebuiltSpec | undefined {
 }
 
 export const FROZEN_REMEDY =
-  'With --snapshot, writes are accepted and dropped at exit; `blockgate vol clone` makes a copy that keeps them';
+  '`blockgate vol clone` makes a copy that can be changed; served or mounted with --snapshot, it takes writes until exit';
 
 /** Whether it can only be read, whatever the options say. */
 export function isFrozen(source: DiskSource): boolean {

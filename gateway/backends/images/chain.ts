@@ -9,6 +9,7 @@ import { Cleanup } from '../../cleanup.js';
 import type { BlockDevice } from '../../device.js';
 import { CorruptionError } from '../../layout/on-disk.js';
 import type { LayerContext } from '../layer.js';
+import { openError } from '../local/claim.js';
 import { openLocal } from '../local/open-local.js';
 import { Container, type ContainerName } from './container.js';
 import { TableCache } from './tables.js';
@@ -94,6 +95,7 @@ export class Chain {
     const find = () =>
       Cleanup.onFailure(async (cleanup) => {
         const place = await HeldFile.open(path, O_PATH).catch((error) => {
+          if (errnoOf(error) === Errno.EMFILE) throw openError(path, error);
           throw systemError(errnoOf(error), action, 'Put it there, or correct its name in the image');
         });
         cleanup.add(() => place.close());

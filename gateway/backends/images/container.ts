@@ -51,14 +51,18 @@ export class Container {
     return header instanceof Promise ? header : this.tables.sliceAt(position, askedAtMs);
   }
 
+  #checkData(position: number, length: number, offset: number): void {
+    this.checkInside(position + length, 'data', offset + Math.max(0, this.device.sizeBytes - position));
+  }
+
   dataRun(position: number, length: number, offset: number): Run {
-    this.checkInside(position + length, 'data', offset);
+    this.#checkData(position, length, offset);
     return { kind: 'data', device: this.device, position, length };
   }
 
   /** For a stretch that has no tables, so that its holes are those of the file. */
   flatRun(position: number, length: number, offset: number): Run {
-    this.checkInside(position + length, 'data', offset);
+    this.#checkData(position, length, offset);
     return { kind: 'flat', device: this.device, position, length };
   }
 

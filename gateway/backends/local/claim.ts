@@ -29,6 +29,7 @@ const OPEN_REMEDIES: Record<number, string> = {
   [Errno.EACCES]: 'Check its owner and mode, or use --read-only',
   [Errno.EPERM]: 'Check its owner and attributes, or use --read-only',
   [Errno.EROFS]: 'Use --read-only',
+  [Errno.EMFILE]: 'Raise the limit on open files: `ulimit -n`, or LimitNOFILE under systemd',
   [Errno.EINVAL]: 'Its filesystem may lack O_DIRECT: leave out --direct',
 };
 

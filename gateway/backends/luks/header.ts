@@ -56,7 +56,8 @@ function notLoaded(start: Buffer, label: string): BlockgateError {
     const cause = `${label} is a clone with a key of its own, while its parent's data has another`;
     return new BlockgateError(Errno.ENOTSUP, cause, 'Flatten it with `rbd flatten`, giving both passphrases');
   }
-  const remedy = 'For a LUKS partition inside a disk, use `blockgate browse` without luks:';
+  const remedy =
+    'Inside an image, write luks:qcow2: or the like; for a LUKS partition, use `blockgate browse` without luks:';
   return new BlockgateError(Errno.EINVAL, `${label} does not start with a LUKS header`, remedy);
 }
 

@@ -1,9 +1,17 @@
 import type { Command } from 'commander';
 import type { BlockDevice } from '../../../gateway/device.js';
+import { BlockgateError, Errno } from '../../../native/errors.js';
 import { exists } from '../../host/paths.js';
 import { snapshotNames } from '../../pools/history.js';
 import { resolveDisk } from '../../sources/resolve.js';
-import { type DerivedSource, type DiskSource, formatSource, isFrozen } from '../../sources/source.js';
+import {
+  baseOf,
+  type DerivedSource,
+  type DiskSource,
+  formatSource,
+  isFrozen,
+  sourcesIn,
+} from '../../sources/source.js';
 import { accessContextOf, checkKeyIsUsed, diskOf } from '../../sources/source-context.js';
 import { splitPrefix } from '../../sources/source-kinds.js';
 import type { AccessOptions } from '../../sources/source-options.js';
@@ -51,6 +59,13 @@ async function upload(text: string, file: string, flags: AlterFlags): Promise<vo
   const isSource = splitPrefix(file).hasPrefix && !(await exists(file));
   const source = await resolveDisk(isSource ? file : `file:${file}`, context);
   checkKeyIsUsed(flags, [target, source]);
+  const storage = formatSource(baseOf(target));
+  if (sourcesIn(source).map(formatSource).includes(storage))
+    throw new BlockgateError(
+      Errno.EINVAL,
+      `${storage} is both what is read and what is written`,
+      'Choose another target',
+    );
   await runLongWork('uploading', (work) =>
     withCopySource(source, ({ device, confirmUnchanged }) =>
       uploadFrom(device, askingOnTerminal(flags, work)).then(confirmUnchanged),

@@ -5,6 +5,7 @@ import { BlockgateError, Errno } from '../../../native/errors.js';
 import { stopSignal } from '../../service/signals.js';
 import { rebuiltSpecOf } from '../../sources/source.js';
 import { diskOf } from '../../sources/source-context.js';
+import { splitPrefix } from '../../sources/source-kinds.js';
 import type { SourceOptions } from '../../sources/source-options.js';
 import { formatSize } from '../../text/units.js';
 import type { DownloadResult } from '../../volumes/download/download.js';
@@ -28,6 +29,8 @@ function describe(path: string, { sizeBytes, dataBytes, resumedAt }: DownloadRes
 async function downloadVolume(text: string, path: string, flags: DownloadFlags): Promise<void> {
   const isStream = path === '-';
   if (isStream && flags.json) throw new BlockgateError(Errno.EINVAL, '--json would mix with the data', 'Name a file');
+  if (splitPrefix(path).hasPrefix)
+    remark(`${path} is taken as the name of a raw file. To write to a source, use \`vol clone\` or \`vol upload\``);
   const besideFile = flags.salvage && !isStream && !path.startsWith('/dev/') ? `${path}.damage` : undefined;
   const source = await diskOf(text, { ...flags, damageMap: flags.damageMap ?? besideFile });
   const { download } = await import('../../volumes/download/download.js');

@@ -51,8 +51,8 @@ async function clone(originText: string, targetText: string, flags: MakeFlags): 
   // The layout options describe an origin that is rebuilt from its objects, and otherwise the new image.
   const withoutLayout = { ...flags, objectSize: undefined, stripeUnit: undefined, stripeCount: undefined };
   const isRebuilt = /^([\w-]+:)*?(rados|objects):/.test(originText);
-  const origin = await diskOf(originText, isRebuilt ? flags : withoutLayout);
   const target = await volumeOf(targetText, flags);
+  const origin = await diskOf(originText, isRebuilt ? flags : withoutLayout);
   const options = { ...createOptionsOf(isRebuilt ? withoutLayout : flags), copy: flags.copy };
   const { copiedBytes, ...evidence } = await runLongWork('copying', (work) =>
     cloneVolume(origin, target.pool, target.volume, options, work),

@@ -1,8 +1,10 @@
 /** Lays flags over the file over the defaults. */
 
+import { constants } from 'node:fs';
 import { type LogLevel, log } from '../../../gateway/log.js';
 import { DEFAULT_PORT } from '../../../gateway/nbd/protocol.js';
-import { BlockgateError, errnoOf, messageOf } from '../../../native/errors.js';
+import { BlockgateError, errnoOf, messageOf, systemError } from '../../../native/errors.js';
+import { accessErrno } from '../../host/paths.js';
 import { checkHttpExposure, type HttpConfig } from '../../monitor/http-access.js';
 import type { MountOptions } from '../../mount/mount-gateway.js';
 import {
@@ -14,7 +16,7 @@ import {
   type TlsConfig,
 } from '../../serve/gateway-config.js';
 import { checkNotMissingPrefix, resolveSource } from '../../sources/resolve.js';
-import { diskName, rebuiltSpecOf, splitNamedSource } from '../../sources/source.js';
+import { diskName, isEncrypted, rebuiltSpecOf, splitNamedSource } from '../../sources/source.js';
 import { checkKeyIsUsed, sourceContextOf } from '../../sources/source-context.js';
 import { readKeyFile } from '../../text/key-file.js';
 import type { ConfigDocument, DeclaredExport } from './document.js';
@@ -38,11 +40,18 @@ export interface Invocation {
   inherited?: ListenAddress[];
 }
 
+async function checkKeyFile(path: string): Promise<void> {
+  const errno = path === '/dev/stdin' ? 0 : await accessErrno(path, constants.R_OK);
+  if (errno !== 0) throw systemError(errno, `read the key file ${path}`);
+}
+
 async function exportOf(name: string | undefined, text: string, settings: Invocation['flags']): Promise<ExportConfig> {
   const source = await resolveSource(
     text,
     sourceContextOf({ salvage: settings.damageMap ? true : undefined, ...settings }),
   );
+  // Otherwise a reload would find a wrong name only after it has closed the volume.
+  for (const path of isEncrypted(source) ? (settings.keyFile ?? []) : []) await checkKeyFile(path);
   return {
     name: name ?? (source.kind === 'pool' ? '' : diskName(source)),
     source,

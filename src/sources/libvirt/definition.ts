@@ -96,4 +96,4 @@ export async function splitAtVolume(text: string): Promise<[path: string, member
   return splits[0];
 }
 
-export const readDefinition = (path: string) => readXml(path, 'pool definition', 'pool', 'volume');
+export const readDefinition = (path: string) => readXml(path, 'libvirt definition', 'pool', 'volume');

@@ -17,16 +17,25 @@ function placeOf(definition: XmlElement, { resolveInner }: Parsing): Promise<Dis
   throw definition.refusal('lacks an absolute <path> in <target>', 'Compare it with `virsh vol-dumpxml`');
 }
 
-export async function diskDefinedBy(definition: XmlElement, parsing: Parsing): Promise<DiskSource> {
+export async function diskDefinedBy(
+  definition: XmlElement,
+  snapshot: string | undefined,
+  parsing: Parsing,
+): Promise<DiskSource> {
   const place = await placeOf(definition, parsing);
   const target = definition.child('target');
   const format = target?.child('format')?.attribute('type') ?? 'raw';
   const encryption = target?.child('encryption');
   const refusal = (what: string) => definition.refusal(`states ${what}`, 'Serve it with qemu-nbd, and name that URI');
+  if (snapshot !== undefined && format !== 'qcow2')
+    throw definition.refusal(
+      `describes one volume in the format ${format}`,
+      'After it, # chooses only a snapshot of qcow2',
+    );
   if (format === 'luks' || (RAW_FORMATS.test(format) && encryption?.attribute('format')?.startsWith('luks')))
     return plainTextOf(place, parsing.keyFiles ?? []);
   if (encryption !== undefined) throw refusal(`an encryption that Blockgate cannot read in the format ${format}`);
-  if (format === 'qcow2' || format === 'vmdk') return qemuImageIn(format, place, parsing);
+  if (format === 'qcow2' || format === 'vmdk') return qemuImageIn(format, place, parsing, snapshot);
   if (RAW_FORMATS.test(format)) return place;
   throw refusal(`the format ${JSON.stringify(format)}, and Blockgate reads only raw, qcow2, vmdk and luks`);
 }

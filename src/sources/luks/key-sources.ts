@@ -23,8 +23,16 @@ function readOnce(name: string, read: () => Promise<Secret>): Promise<Secret> {
   return reading;
 }
 
+async function readStandardInput(): Promise<Secret> {
+  const secret = await standardInput.run(() => readToEnd(STDIN, 'standard input'));
+  if (secret.length > 0) return secret;
+  secret.wipe();
+  const remedy = 'Name a file: what was piped into a gateway does not reach the one that replaces it';
+  throw new BlockgateError(Errno.EACCES, 'standard input holds no passphrase', remedy);
+}
+
 async function secretIn(path: string, cleanup: Cleanup): Promise<Secret> {
-  if (path === '/dev/stdin') return readOnce(path, () => standardInput.run(() => readToEnd(STDIN, 'standard input')));
+  if (path === '/dev/stdin') return readOnce(path, readStandardInput);
   const action = `read the key file ${path}`;
   const remedy = '--key-file names a file that holds the passphrase';
   const isFile = !keptSecrets.has(path) && (await onPath(path, action, () => stat(path), { remedy })).isFile();

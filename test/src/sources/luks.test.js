@@ -99,6 +99,8 @@ describe('the key of a LUKS volume', { ...needsCryptsetup(), concurrency: 2 }, (
     await assertFails(['vol', 'info', source, '--key-file=/nonexistent'], /cannot read the key file \/nonexistent/);
     await assertFails(['vol', 'info', source, '--key-file=/dev/zero'], /more than 8 MiB|out of swap/);
     await assertFails(['vol', 'upload', path, await scratchFile(t, KIB), ...keyArgs], /Put luks: before/);
+    await assertFails(['serve', source, '--key-file=/nonexistent', '--check'], /cannot read the key file/);
+    await assertFails(['vol', 'info', source, '--key-file=-'], /standard input holds no passphrase/);
     await assertFails(['serve', path, ...keyArgs, '--check'], /Put luks: before/);
   });
 });

@@ -8,7 +8,7 @@ import fc from 'fast-check';
 import { parseSource } from '#dist/src/service/config/values.js';
 import { parseNbdUri } from '#dist/src/sources/remote/nbd-uri.js';
 import { freePort } from '../../../scripts/lib/ports.js';
-import { blockgate, eventually } from '../../../scripts/lib/run.js';
+import { attemptBlockgate, blockgate, eventually } from '../../../scripts/lib/run.js';
 import { createAuthority, createKeyFile } from '../../../scripts/lib/tls.js';
 import { resultOrRefusal } from '../../support/corruption.js';
 import { serve } from '../../support/gateway.js';
@@ -66,6 +66,7 @@ describe('an NBD URI', { ...needsPrograms('nbdkit', 'qemu-nbd', 'qemu-img'), con
     await blockgate(['vol', 'upload', uri, other]);
     await blockgate(['vol', 'upload', path, uri]);
     assert.ok(readFileSync(path).equals(readFileSync(other)));
+    await assertFails(['vol', 'upload', uri, `qcow2:${uri}`], /both what is read and what is written/);
     await assertFails(['vol', 'clone', other, uri], /is in no pool.*vol upload/);
   });
 
@@ -126,12 +127,30 @@ describe('an NBD URI', { ...needsPrograms('nbdkit', 'qemu-nbd', 'qemu-img'), con
     assert.deepEqual(await last.read(0, KIB), seededBytes(2, KIB));
   });
 
+  test('does not hide that the writes under --snapshot go with a lost server', async (t) => {
+    const peer = await startPeer(t, 'nbdkit', ['-r', 'file', await sparseDisk(t)]);
+    const gateway = await serve(t, [peer.uri, '--snapshot']);
+    const writer = await NbdClient.open(t, gateway.socket);
+    await writer.write(0, seededBytes(1, KIB));
+    await peer.kill();
+    await gateway.waitForLog(/lacks what was written to it under --snapshot/);
+    await assert.rejects(writer.read(MIB, KIB), /NBD error 5/);
+    assert.doesNotMatch(gateway.log, /safe/);
+  });
+
+  test('is copied whole if its server cannot tell its holes', async (t) => {
+    const path = await sparseDisk(t);
+    const { uri } = await startPeer(t, 'nbdkit', ['--filter=error', 'file', path, 'error-extents-rate=1']);
+    assert.match(await assertDownloads(uri, readFileSync(path)), /cannot tell its holes/);
+  });
+
   test('fails a copy whose server fails, and names a server that is not there', async (t) => {
     const [path, folder] = [await sparseDisk(t), scratchFolder(t)];
     const { uri } = await startPeer(t, 'nbdkit', ['--filter=error', 'file', path, 'error-pread-rate=1']);
     await assertFails(['vol', 'download', uri, join(folder, 'copy')], /cannot read \d+ bytes at 1048576.*EIO/);
     assert.ok(!existsSync(join(folder, 'copy')));
     await assertFails(['vol', 'info', `${uri}x`], /cannot connect to \S+sockx.*Check the URI/);
+    assert.match((await attemptBlockgate(['serve', `${uri}x`, '--check'])).stderr, /cannot connect/);
   });
 });
 

@@ -1,5 +1,6 @@
 /** The states of an image that an export and its later diffs hold, each laid over an earlier one. */
 import { BlockgateError, Errno } from '../../../../native/errors.js';
+import { SECTOR_BYTES } from '../../../layout/on-disk.js';
 import { log } from '../../../log.js';
 import { UnchangingFile } from '../../local/unchanging-file.js';
 import type { DiskMap } from '../disk-map.js';
@@ -99,9 +100,7 @@ export class History {
       const parent = this.states.at(-1);
       if (head === undefined && count !== undefined) throw cursor.corrupt(`diff ${number} of its ${count} is missing`);
       if (head === undefined) {
-        const snapshot = this.laterDiffs[0]?.head.from;
-        if (snapshot !== undefined) log.warn(`${label} is raw, so nothing shows that it is the snapshot ${snapshot}`);
-        yield { snapshot, label, map: rawMap(container), parent };
+        yield this.#rawState(cursor);
       } else if (head.from === parent?.snapshot && (parent === undefined || head.from !== undefined)) {
         yield await this.#stateAfter(cursor, head, parent, number === (count ?? 1));
       } else if (count === undefined) {
@@ -111,6 +110,26 @@ export class History {
         throw cursor.corrupt(`diff ${number} does not start where the one before it ends`);
       }
     }
+  }
+
+  /** A raw export has no head and no end, so little can show that it is the right one, or whole. */
+  #rawState(cursor: Cursor): State {
+    const { label, device } = cursor.container;
+    const { sizeBytes } = device;
+    const { from: snapshot, sizeBytes: laterBytes = sizeBytes } = this.laterDiffs[0]?.head ?? {};
+    if (sizeBytes === 0 || (sizeBytes !== laterBytes && sizeBytes % SECTOR_BYTES !== 0)) {
+      const remedy = 'Unpack it if it is compressed; otherwise it was cut short';
+      throw cursor.corrupt(
+        `it is no stream of \`rbd\`, nor with ${sizeBytes} bytes a raw export of this image`,
+        remedy,
+      );
+    }
+    const doubt = snapshot === undefined ? 'whole' : `the snapshot ${snapshot}`;
+    const sizes = `. It has ${sizeBytes} bytes, and the next state ${laterBytes}: unless the image was resized, it is wrong`;
+    log.warn(
+      `${label} is taken as a raw export, so nothing shows that it is ${doubt}${sizeBytes === laterBytes ? '' : sizes}`,
+    );
+    return { snapshot, label, map: rawMap(cursor.container), parent: undefined };
   }
 
   async #stateAfter(cursor: Cursor, head: DiffHead, parent: State | undefined, endsFile: boolean): Promise<State> {

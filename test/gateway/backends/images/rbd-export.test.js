@@ -7,7 +7,7 @@ import fc from 'fast-check';
 import { openLayer } from '#dist/gateway/backends/images/rbd-export/open-rbd-export.js';
 import { readBytes } from '#dist/gateway/io/device-io.js';
 import { parseSource } from '#dist/src/service/config/values.js';
-import { blockgate, run } from '../../../../scripts/lib/run.js';
+import { attemptBlockgate, blockgate, run } from '../../../../scripts/lib/run.js';
 import { BufferDevice } from '../../../support/buffer-device.js';
 import { cloneImage, createImage, exportImage, rbd } from '../../../support/ceph.js';
 import { captureLog, damageAt, damaged, resultOrRefusal } from '../../../support/corruption.js';
@@ -109,7 +109,7 @@ const stateAfter = (...names) => names.map((name) => DIFFS[name]).reduce(applyDi
 
 describe('a chain of diffs', () => {
   test('is refused by snapshot name if it has a gap or is out of order', async (t) => {
-    const folder = folderWith(t, { ...STREAMS, raw: stateAfter('a'), back: diffStream({ from: 'b', to: 'a' }) });
+    const folder = folderWith(t, { ...STREAMS, raw: Buffer.alloc(512), back: diffStream({ from: 'b', to: 'a' }) });
     for (const [files, pattern] of [
       ['a bc', /bc starts from the snapshot b, but .*a before it ends with the snapshot a/],
       ['a ab cd', /cd starts from the snapshot c, but .* ends with the snapshot b/],
@@ -148,12 +148,16 @@ describe('a chain of diffs', () => {
   });
 
   test('says where its first file is taken on trust', async (t) => {
-    const folder = folderWith(t, { raw: gzipSync(STREAMS.a), ab: STREAMS.ab, a: STREAMS.a });
+    const bases = { packed: gzipSync(STREAMS.a), empty: '', raw: Buffer.alloc(512) };
+    const folder = folderWith(t, { ...bases, ab: STREAMS.ab, a: STREAMS.a });
     const log = captureLog();
     await contentsOf(listIn(folder, 'a', 'ab'));
     assert.deepEqual(log, []);
     await contentsOf(listIn(folder, 'raw', 'ab'));
-    assert.match(log.join(), /compressed with gzip.*nothing shows that it is the snapshot a/);
+    assert.match(log.join(), /nothing shows that it is the snapshot a. It has 512 bytes, and the next state 2000/);
+    for (const files of [['packed', 'ab'], ['empty', 'ab'], ['empty']])
+      await assert.rejects(contentsOf(listIn(folder, ...files)), /nor with \d+ bytes a raw export/);
+    assert.match(log.join(), /compressed with gzip/);
   });
 
   test('takes any name for a file or a snapshot, and keeps its files when they are renamed', async (t) => {
@@ -165,6 +169,8 @@ describe('a chain of diffs', () => {
       ['a', 'b', 'id=2 (c#1,x)'],
     );
     await assertDownloads(listed[2].source, stateAfter('a', 'ab', 'bc'));
+    const checked = await attemptBlockgate(['serve', 'rbd-export:a,1', '--check'], { cwd });
+    assert.deepEqual([checked.status, checked.stderr], [0, ''], 'the size of a stream is not that of its disk');
     await assertDownloads('rbd-export:a,1', stateAfter('a'), [], { cwd });
     await withDisk(parseSource('rbd-export:a,,1,./#ab,bc#b', cwd), async (device) => {
       renameSync(join(cwd, 'bc'), join(cwd, 'a,1'));

@@ -83,7 +83,7 @@ test('a definition that cannot be used is refused in one line', async (t) => {
     [`<!DOCTYPE pool [<!ENTITY e "/srv">]>${dirPool('&e;')}`, /entities are not expanded/],
     [`<!DOCTYPE pool [<!ENTITY e SYSTEM "pool.xml">]>${dirPool('/&e;')}`, /entit/i],
     ["<pool type='iscsi'><name>x</name></pool>", /"iscsi".*block devices or files by path/],
-    ['<volume/>', /holds no <pool>/],
+    ['<domain/>', /holds no <pool>/],
     ["<pool type='dir'>\n<target>\n</pool>", /not valid XML: line 3/],
     ['', /not valid XML/],
     [dirPool('relative'), /absolute <path>/],
