@@ -18,7 +18,7 @@ export function drawChart(judged) {
   const height = TOP + rows.length * LINE_HEIGHT + 12;
   const ticks = Array.from({ length: high - low + 1 }, (_, step) => 2 ** (low + step)).flatMap((ratio) => [
     `<line x1="${xOf(ratio)}" x2="${xOf(ratio)}" y1="${TOP - 6}" y2="${height - 10}" stroke="${ratio === 1 ? '#555' : '#ddd'}"/>`,
-    `<text x="${xOf(ratio)}" y="${TOP - 12}" text-anchor="middle" fill="#555">${ratio}x</text>`,
+    `<text x="${xOf(ratio)}" y="${TOP - 12}" text-anchor="middle" fill="#555">${ratio < 1 ? `1/${1 / ratio}` : `${ratio}x`}</text>`,
   ]);
   const bars = rows.flatMap(({ group, load, ratio, peer }, line) => {
     const y = TOP + line * LINE_HEIGHT;

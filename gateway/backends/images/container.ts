@@ -1,5 +1,5 @@
 import { Cleanup } from '../../cleanup.js';
-import type { BlockDevice } from '../../device.js';
+import type { BlockDevice, Range } from '../../device.js';
 import { readBytes } from '../../io/device-io.js';
 import { CorruptionError } from '../../layout/on-disk.js';
 import type { Run } from './disk-map.js';
@@ -38,9 +38,13 @@ export class Container {
       throw new CorruptionError(this.label, `the ${what} for byte ${offset} lies beyond its end`, CUT_SHORT);
   }
 
-  async read(position: number, length: number, what: string): Promise<Buffer> {
-    if (position >= 0 && position + length <= this.device.sizeBytes) return readBytes(this.device, position, length);
+  rangeOf(position: number, length: number, what: string): Range {
+    if (position >= 0 && position + length <= this.device.sizeBytes) return { offset: position, length };
     throw new CorruptionError(this.label, `its ${what} lies beyond its end`, CUT_SHORT);
+  }
+
+  async read(position: number, length: number, what: string): Promise<Buffer> {
+    return readBytes(this.device, this.rangeOf(position, length, what).offset, length);
   }
 
   /** The slice that holds an entry of a table, or a promise after which to ask again. */

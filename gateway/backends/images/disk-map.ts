@@ -1,5 +1,5 @@
 /** What a container format provides: where each byte of the disk inside it lies. */
-import type { BlockDevice } from '../../device.js';
+import type { BlockDevice, Range } from '../../device.js';
 
 export type Compression = 'deflate' | 'zlib' | 'zstd';
 
@@ -13,8 +13,9 @@ export interface Pack {
   /** What it must unpack to. */
   readonly minBytes: number;
   readonly maxBytes: number;
-  /** The result may end in bytes that are not the pack's own. */
-  read(): Promise<Buffer>;
+  readonly device: BlockDevice;
+  /** Where it lies in `device`. That may end in bytes that are not the pack's own. */
+  locate(): Promise<Range>;
 }
 
 /** A `flat` run is like one of `data`, except that the device has a say in what is a hole. */

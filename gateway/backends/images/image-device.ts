@@ -107,11 +107,12 @@ export class ImageDevice extends BaseDevice {
   }
 
   #readPacked({ pack, skipBytes, length }: Run & { kind: 'packed' }, address: Address, done: Completion): void {
-    const deliver = (bytes: Buffer) => {
-      bytes.copy(viewOf(address, length), 0, skipBytes, skipBytes + length);
+    const { unpacker } = this.image.chain;
+    const deliver = (bytes: Buffer | undefined) => {
+      bytes?.copy(viewOf(address, length), 0, skipBytes, skipBytes + length);
       done.complete(0);
     };
-    const unpacked = this.image.chain.unpacker.unpack(pack);
+    const unpacked = length === pack.maxBytes ? unpacker.unpackWhole(pack, address) : unpacker.unpack(pack);
     if (unpacked instanceof Promise) {
       reactor.yieldToNode();
       unpacked.then(deliver, (error) => this.#fail(error, done));

@@ -103,7 +103,8 @@ export class ClusterMap implements DiskMap {
       compression,
       minBytes: this.#clusterBytes,
       maxBytes: this.#clusterBytes,
-      read: () => container.read(packAt, packEnd - packAt, 'compressed data'),
+      device: container.device,
+      locate: async () => container.rangeOf(packAt, packEnd - packAt, 'compressed data'),
     };
     const skipBytes = offset % this.#clusterBytes;
     return { kind: 'packed', pack, skipBytes, length: Math.min(maxBytes, this.#clusterBytes - skipBytes) };

@@ -66,12 +66,12 @@ function checkFeatures(header: Buffer, label: string): boolean {
 
 function packIn(container: Container, { grainBytes, sizeBytes }: GrainLayout, position: number, offset: number): Pack {
   container.checkInside(position + MARKER_BYTES, 'grain', offset);
-  const read = async () => {
+  const locate = async () => {
     const marker = await container.read(position, MARKER_BYTES, 'grain');
     const length = marker.readUInt32LE(8);
     if (bytesOfSectorsAt(marker, 0) !== offset || length > 2 * grainBytes)
       throw container.corrupt('grain', offset, 'has a wrong marker');
-    return container.read(position + MARKER_BYTES, length, 'grain');
+    return container.rangeOf(position + MARKER_BYTES, length, 'grain');
   };
   const minBytes = Math.min(grainBytes, sizeBytes - offset);
   // With the offset in its name, a grain that two entries claim is checked for both.
@@ -82,7 +82,8 @@ function packIn(container: Container, { grainBytes, sizeBytes }: GrainLayout, po
     compression: 'zlib',
     minBytes,
     maxBytes: grainBytes,
-    read,
+    device: container.device,
+    locate,
   };
 }
 
