@@ -6,23 +6,38 @@ import type { BlockDevice } from '../../device.js';
 import { readBytes } from '../../io/device-io.js';
 
 export const SLICE_BYTES = 4 * KIB;
-const CACHE_BYTES = 32 * MIB;
+/** With the usual clusters, that maps 64 GiB. */
+const CACHE_BYTES = 8 * MIB;
+/** A read through a long chain needs a header and two tables of each container. */
+const EXTRA_SLICES_PER_CONTAINER = 3;
+const MAX_CONTAINERS = 4096;
 /** Not every writer can be locked out, or leaves a trace. So a slice that is older than this is compared anew. */
 const TRUST_MS = 1000;
 const SLICES_PER_CONTAINER = 2 ** 53 / SLICE_BYTES;
+
+const capacityFor = (containerCount: number) => CACHE_BYTES / SLICE_BYTES + containerCount * EXTRA_SLICES_PER_CONTAINER;
 
 interface Slice {
   bytes: Buffer;
   readAtMs: number;
 }
 
-/** One budget for a whole chain of up to 4096 containers. */
+/** One budget for a whole chain. */
 export class TableCache {
-  readonly #slices = new LRUCache<number, Slice>({ max: CACHE_BYTES / SLICE_BYTES });
+  readonly #slices = new LRUCache<number, Slice>({ max: capacityFor(MAX_CONTAINERS) });
   #containerCount = 0;
 
   tablesOf(container: BlockDevice, label: string): Tables {
-    return new Tables(container, label, this.#slices, this.#containerCount++ * SLICES_PER_CONTAINER);
+    return new Tables(container, label, this, this.#containerCount++ * SLICES_PER_CONTAINER);
+  }
+
+  get(key: number): Slice | undefined {
+    return this.#slices.get(key);
+  }
+
+  set(key: number, slice: Slice): void {
+    this.#slices.set(key, slice);
+    if (this.#slices.size > capacityFor(this.#containerCount)) this.#slices.pop();
   }
 }
 
@@ -32,7 +47,7 @@ export class Tables {
   constructor(
     private readonly container: BlockDevice,
     private readonly label: string,
-    private readonly slices: LRUCache<number, Slice>,
+    private readonly slices: TableCache,
     private readonly firstKey: number,
   ) {}
 

@@ -9,7 +9,7 @@ import { needsQemuTools, qemuImg, qemuIo, rawByQemu } from '../../support/images
 import { mount, mountPoint, needsFuse } from '../../support/mount.js';
 import { NbdClient } from '../../support/nbd-client.js';
 import { needsCeph } from '../../support/needs.js';
-import { assertDownloads, assertFails } from '../../support/recovery.js';
+import { assertDownloads, assertFails, folderWith } from '../../support/recovery.js';
 import { KIB, MIB, scratchFolder, seededBytes } from '../../support/scratch.js';
 
 /** A child of a raw file, with a snapshot from before its last write. */
@@ -45,6 +45,12 @@ describe('qcow2:', { ...needsQemuTools(), concurrency: 2 }, () => {
     const [first, second] = await json('snap', 'list');
     await assertDownloads(first.source, old);
     await assertDownloads(second.source, now);
+  });
+
+  test('is unpacked on a host without libdeflate', async (t) => {
+    const { cwd, now } = await chain(t);
+    const env = { LD_LIBRARY_PATH: folderWith(t, { 'libdeflate.so.0': 'no library' }) };
+    await assertDownloads('qcow2:top', now, [], { cwd, env });
   });
 
   test('is never overwritten by its own copy, and takes no writes', async (t) => {
