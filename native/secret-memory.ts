@@ -1,7 +1,7 @@
 /** Memory for keys. It is never swapped out, is left out of core dumps, and is never seen by the garbage collector. */
 import { systemError } from './errors.js';
 import { type Address, lazyLibrary, orErrno, viewOf } from './ffi.js';
-import { libc } from './libc.js';
+import { checked, libc } from './libc.js';
 import { alignDown, alignUp, getUint64LE, KIB, Protection, SYSTEM_PAGE_BYTES } from './memory.js';
 
 const MAP_PRIVATE_ANONYMOUS = 0x22;
@@ -12,6 +12,7 @@ const MAX_STATE_BYTES = 2 * KIB;
 
 const calls = lazyLibrary('libc.so.6', 'Blockgate needs glibc', (bind) => ({
   mlock: bind<[Address, number]>('int mlock(uintptr_t, size_t)'),
+  munlock: bind<[Address, number]>('int munlock(uintptr_t, size_t)'),
   memmem: bind<[Address, number, Address, number]>('uintptr_t memmem(uintptr_t, size_t, uintptr_t, size_t)'),
   allocatedBytes: bind<[Address]>('size_t malloc_usable_size(uintptr_t)'),
 }));
@@ -31,6 +32,14 @@ function protect(address: Address, length: number): number {
   return result;
 }
 
+/** Wiped memory is never unmapped: an opening that was given up on may still come to read it, on another thread. */
+const spareAddresses = new Map<number, Address[]>();
+
+function takeMemory(capacity: number): Address {
+  const spare = spareAddresses.get(capacity)?.pop();
+  return spare ?? checked(libc.mmap(0, capacity, Protection.READ_WRITE, MAP_PRIVATE_ANONYMOUS, -1, 0), 'hold a key');
+}
+
 export class Secret implements SecretPlace {
   readonly address: Address;
   readonly capacity: number;
@@ -39,18 +48,20 @@ export class Secret implements SecretPlace {
 
   constructor(minBytes: number) {
     this.capacity = alignUp(Math.max(minBytes, 1), SYSTEM_PAGE_BYTES);
-    this.address = orErrno(libc.mmap(0, this.capacity, Protection.READ_WRITE, MAP_PRIVATE_ANONYMOUS, -1, 0));
-    const result = this.address < 0 ? this.address : protect(this.address, this.capacity);
+    this.address = takeMemory(this.capacity);
+    const result = protect(this.address, this.capacity);
     if (result === 0) return;
-    if (this.address > 0) libc.munmap(this.address, this.capacity);
+    this.wipe();
     const remedy = 'Raise the limit on locked memory: `ulimit -l`, or LimitMEMLOCK under systemd';
     throw systemError(-result, `keep ${this.capacity} bytes of a key out of swap`, remedy);
   }
 
-  /** Call it once, when no thread uses it any more. */
+  /** Call it once. */
   wipe(): void {
-    libc.memset(this.address, 0, this.capacity);
-    libc.munmap(this.address, this.capacity);
+    const { address, capacity } = this;
+    libc.memset(address, 0, capacity);
+    calls().munlock(address, capacity);
+    spareAddresses.set(capacity, [...(spareAddresses.get(capacity) ?? []), address]);
   }
 }
 

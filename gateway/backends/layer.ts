@@ -55,6 +55,6 @@ export function openLayer(
         return module.openLayer(inner, settings, { ...context, label, readOnly, passphrases, others, noteProgress });
       });
     const patience = { patienceMs: OPENING_PATIENCE_MS, discard: (late: BlockDevice) => late.close() };
-    return new BlockingCalls('what it lies on', { isOuter: true }).promptly(`open ${label}`, open, patience);
+    return new BlockingCalls('its storage', { isOuter: true }).promptly(`open ${label}`, open, patience);
   });
 }

@@ -126,11 +126,9 @@ export function remoteDeviceOn(
 ): BlockDevice {
   const { label, readOnly, onEpoch } = context;
   checkOffer(offer, label);
-  const isWritten = !readOnly && !offer.readOnly;
-  if (isWritten && (offer.flags & ExportFlag.FLUSH) === 0)
+  if (!readOnly && !offer.readOnly && (offer.flags & ExportFlag.FLUSH) === 0)
     log.warn(`the server of ${label} cannot flush, so nothing shows when a write is safe from a crash of its host`);
   // Only another Blockgate tells whether it is the same disk as before, with all its writes.
-  if (offer.identity !== undefined) onEpoch?.(offer.identity.volume + offer.identity.epoch);
-  else onEpoch?.(isWritten ? randomUUID() : '');
+  onEpoch?.(offer.identity ? offer.identity.volume + offer.identity.epoch : randomUUID());
   return withByteAccess(new RemoteDevice(transport, offer, context, connection), offer.minBlockBytes ?? 1);
 }

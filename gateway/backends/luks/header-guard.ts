@@ -13,6 +13,9 @@ const TRUST_MS = 1000;
 /** What a header can be refused with, as against a read of it that fails. */
 const REFUSALS: number[] = [Errno.EINVAL, Errno.EBADMSG, Errno.ENOTSUP];
 
+/** A new UUID, or a conversion between the versions, leaves the data as it is. */
+const withoutNames = (layout: object) => ({ ...layout, uuid: '', version: '' });
+
 /**
  * The wrong key gives noise, and no error. So this fails all I/O once the volume was formatted or encrypted anew, which
  * cryptsetup does whatever locks there are. A change of passphrases does no harm.
@@ -38,10 +41,7 @@ export class HeaderGuard extends DeviceWrapper {
       const found = await header
         .load()
         .catch((error) => (REFUSALS.includes(errnoOf(error)) ? {} : Promise.reject(error)));
-      return (
-        isDeepStrictEqual({ ...found, uuid: '', version: '' }, { ...layout, uuid: '', version: '' }) &&
-        header.hasKey(key)
-      );
+      return isDeepStrictEqual(withoutNames(found), withoutNames(layout)) && header.hasKey(key);
     });
   }
 

@@ -179,6 +179,16 @@ describe('a LUKS header', { ...needsCryptsetup(), concurrency: 2 }, () => {
     }
   });
 
+  test('that arrives after its passphrase was wiped is refused, and ends nothing', async (t) => {
+    const [{ path, keyFile }, cleanup] = [await luksFile(t, MIB), new Cleanup()];
+    // Large enough that nothing else would take its place in memory.
+    const passphrases = await passphrasesIn([keyFileWith(t, Buffer.alloc(40 * KIB, 1)), keyFile], cleanup);
+    const context = { passphrases, noteProgress() {} };
+    const opening = openLayer(new BufferDevice(readFileSync(path)), { label: 'sample' }, context);
+    await cleanup.run();
+    await assert.rejects(opening, /does not unlock sample/);
+  });
+
   test('may get new passphrases while in use, but a new key fails all I/O', async (t) => {
     const { path, keyFile, source } = await luksFile(t, MIB);
     const using = withDisk(
