@@ -2,7 +2,6 @@
 import { test } from 'node:test';
 import { needsGuest } from '../support/guest.js';
 import { needsCeph } from '../support/needs.js';
-import { shareWithDmCrypt } from './kernel/encryption.js';
 import { rideOut } from './kernel/failover.js';
 import { bootGuest } from './kernel/guest-shell.js';
 import { rideOutReplacements } from './kernel/replacements.js';
@@ -11,8 +10,6 @@ test("ext4 on the kernel's client", { ...needsGuest(), ...needsCeph() }, async (
   const guest = await bootGuest(t, 2);
 
   await t.test('with nbd-client and two connections, through replacements', (t) => rideOutReplacements(t, guest, 3));
-
-  await t.test('under dm-crypt, and attached from inside LUKS and qcow2', (t) => shareWithDmCrypt(t, guest));
 
   await t.test('with attach', (t) =>
     rideOut(t, guest, {

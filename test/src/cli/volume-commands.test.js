@@ -38,7 +38,7 @@ test('a file is made, filled, mapped and resized', async (t) => {
   await assertRefused(['vol', 'resize', path, '1M'], /Add --shrink/);
   await assertRefused(['vol', 'resize', path, '4M', '--delta', '--shrink'], /cannot have 0 bytes/);
   await blockgate(['vol', 'resize', path, '1M', '--delta', '--shrink']);
-  await assertRefused(['vol', 'upload', path, path], /is in use/);
+  await assertRefused(['vol', 'upload', path, path], /both what is read and what is written/);
   assertSameBytes(readFileSync(path), imageOf(3 * MIB, [piece]));
   writeFileSync(join(folder, 'red\x1b[31m'), '');
   assert.match(await blockgate(['vol', 'list', folder]), /^-odd \$name +3 MiB +1 MiB +file.*\nred\\x1b\[31m /m);

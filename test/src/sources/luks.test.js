@@ -115,7 +115,8 @@ describe('luks:', { ...needsCryptsetup(), concurrency: 2 }, () => {
     await blockgate(['vol', 'clone', listed.source, `${path}.raw`, ...keyArgs]);
     assert.ok(readFileSync(`${path}.raw`).equals(plain));
     await assertFails(['vol', 'wipe', listed.source, '--yes', ...keyArgs], /can only be read/);
-    await assertFails(['vol', 'upload', source, path, ...keyArgs], /do not fit|in use/);
+    await assertFails(['vol', 'upload', source, path, ...keyArgs], /both what is read and what is written/);
+    await assertFails(['vol', 'upload', source, await scratchFile(t, 2 * MIB), ...keyArgs], /do not fit/);
     await blockgate(['vol', 'wipe', source, '--yes', ...keyArgs]);
     await assertDownloads(source, Buffer.alloc(MIB), keyArgs);
   });
