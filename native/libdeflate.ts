@@ -1,4 +1,4 @@
-/** libdeflate, which unpacks a whole buffer in one call, and about twice as fast as zlib. A host need not have it. */
+/** libdeflate, which unpacks a whole buffer in one call, and in native memory. A host need not have it. */
 import { type Address, lazyLibrary, type Out, offThread } from './ffi.js';
 
 type Unpack = [decoder: Address, Address, number, Address, number, readBytes: Out<number>, madeBytes: Out<number>];

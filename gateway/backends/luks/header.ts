@@ -73,7 +73,7 @@ export class LuksHeader {
     readonly start: Buffer,
   ) {}
 
-  /** Lends a copy to `use`. Only `load` calls the library. */
+  /** Lends a copy to `use`, which calls `load` before all else. */
   static copyOf<Result>(volume: BlockDevice, label: string, use: (header: LuksHeader) => Promise<Result>) {
     return Cleanup.always(async (cleanup) => {
       const fd = checked(libc.memfdCreate('LUKS header', MFD_CLOEXEC), 'make a file in memory');

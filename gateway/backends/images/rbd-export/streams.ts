@@ -10,7 +10,7 @@ const Tag = { FROM: 'f', TO: 't', PROTECTED: 'p', SIZE: 's', WRITE: 'w', ZERO: '
 const [OPTION_TAGS, OPTIONS_END] = ['OTUCM', 'E'];
 /** As much as `rbd import-diff` takes. */
 const MAX_NAME_BYTES = 4096;
-/** An image may have 65,535 snapshots in theory, and the kernel's client allows 510. */
+/** Over ten years of daily backups. The kernel's client allows an image 510 snapshots. */
 export const MAX_DIFFS = 4000;
 const MAX_OPTIONS = 100_000;
 
